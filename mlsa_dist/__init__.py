@@ -1,0 +1,57 @@
+"""Multilevel stochastic approximation and multilevel Monte Carlo.
+
+The names below, `mlsa_dist.analysis` and `mlsa_dist.catalog` are the public API. They load on
+first use, so that the command line starts without numba or xarray.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mlsa_dist.errors import InputError, MlsaError, ModelError
+
+if TYPE_CHECKING:
+    from mlsa_dist.models import LevelModel, NestedModel, SDEModel
+    from mlsa_dist.runtime import run
+    from mlsa_dist.store import open_results
+    from mlsa_dist.study import Study
+    from mlsa_dist.targets import ExpectedShortfall, Mean, Probability, Root, ValueAtRisk
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ExpectedShortfall",
+    "InputError",
+    "LevelModel",
+    "Mean",
+    "MlsaError",
+    "ModelError",
+    "NestedModel",
+    "Probability",
+    "Root",
+    "SDEModel",
+    "Study",
+    "ValueAtRisk",
+    "open_results",
+    "run",
+]
+
+_HOMES = {
+    "models": ("LevelModel", "NestedModel", "SDEModel"),
+    "targets": ("ExpectedShortfall", "Mean", "Probability", "Root", "ValueAtRisk"),
+    "study": ("Study",),
+    "store": ("open_results",),
+    "runtime": ("run",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "catalog"):
+        return import_module(f"{__name__}.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "analysis", "catalog"]
