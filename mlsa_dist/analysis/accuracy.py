@@ -1,0 +1,152 @@
+"""How wrong each method is at each accuracy, and whether its own error bars say so."""
+
+from statistics import NormalDist
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mlsa_dist.analysis.bootstrap import deviations
+from mlsa_dist.analysis.replicas import Replicas, Row, bounded, record
+from mlsa_dist.analysis.stores import DONE, FAILED, PENDING, REPLICA, Results
+from mlsa_dist.errors import InputError
+from mlsa_dist.outcome import Floats
+
+_STATISTICS = ("rmse", "bias", "sd", "variance", "cost", "seconds")
+_DRIFT_LIMIT = 1.5
+_ROW = ("method", "accuracy")
+
+
+def summarize(
+    results: Results, component: str | None = None, confidence: float = 0.95
+) -> xr.Dataset:
+    """Error, work and counts of replicas for each method and accuracy, pooled over the cases.
+
+    `rmse`, `bias`, `sd`, `variance`, `cost`, `seconds` and `coverage` come with `_low` and
+    `_high` bounds. They use every finished replica, flagged or not. Without a reference, `rmse`,
+    `bias` and `coverage` are NaN, and `sd` is the spread alone, which excludes bias.
+    """
+    return summary_of(Replicas(results, component, confidence))
+
+
+def summary_of(replicas: Replicas) -> xr.Dataset:
+    stderr = replicas.read("stderr", "component")
+    margin = stderr * _z(replicas.confidence)
+    if "bias" in replicas.dataset:
+        margin = margin + np.nan_to_num(np.abs(replicas.read("bias", "component")))
+    records = []
+    for row in replicas.rows:
+        values = {"mean": float(row.estimate.mean(axis=0) @ row.weights)}
+        for name in _STATISTICS:
+            values |= record(name, row.statistics[name], replicas.confidence)
+        records.append(values | _coverage(row, row.of(margin), replicas.confidence))
+    names = [key for name in (*_STATISTICS, "coverage") for key in bounded(name)]
+    summary = replicas.by_row(["mean", *names], records)
+    return summary.assign({name: (_ROW, values) for name, values in _counts(replicas).items()})
+
+
+def _z(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _coverage(row: Row, margin: Floats, confidence: float) -> dict[str, float]:
+    """The share of reported intervals that hold the reference, with Wilson's interval."""
+    known = np.isfinite(row.error).all(axis=1) & ~np.isnan(margin).any(axis=1)
+    if not (n := known.sum()):
+        return {}
+    share = float(np.mean((np.abs(row.error) <= margin)[known] @ row.weights))
+    pull = _z(confidence) ** 2 / n
+    half = np.sqrt(max(pull * share * (1 - share), 0) + pull**2 / 4)
+    low, high = np.clip((share + pull / 2 + np.array([-half, half])) / (1 + pull), 0, 1)
+    return {"coverage": share, "coverage_low": low, "coverage_high": high}
+
+
+def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
+    dataset, status = replicas.dataset, replicas.status
+    done, flagged, bits = (np.zeros(status.shape[1:3], dtype=int) for _ in range(3))
+    drifting = np.zeros_like(done, dtype=bool)
+    flags = replicas.read("flags") if "flags" in dataset else np.zeros_like(status)
+    drift = dataset["drift"].transpose(*REPLICA, "component").values if "drift" in dataset else None
+    for row in replicas.rows:
+        at = row.method, row.accuracy
+        raised = np.nan_to_num(row.of(flags)).astype(int)
+        done[at], flagged[at] = len(raised), np.count_nonzero(raised)
+        bits[at] = np.bitwise_or.reduce(raised)
+        drifting[at] = drift is not None and _drifts(row.of(drift), row.case)
+    return {
+        "done": done,
+        "pending": (status == PENDING).sum(axis=(0, 3)),
+        # A finished replica whose estimate is not finite is as good as failed.
+        "failed": np.isin(status, (DONE, FAILED)).sum(axis=(0, 3)) - done,
+        "flagged": flagged,
+        "flags": bits,
+        "drifting": drifting,
+    }
+
+
+def _drifts(drift: Floats, case: NDArray[np.intp]) -> bool:
+    """Whether the chains of some case are still on their way, judged by all of them together."""
+    for one_case in np.split(drift, np.flatnonzero(np.diff(case)) + 1):
+        for scores in one_case.T:
+            scores = np.clip(scores[~np.isnan(scores)], -1e6, 1e6)
+            if (n := len(scores)) < 2:
+                continue
+            # A few scores may agree by luck, so their spread is taken to be at least nominal.
+            spread = max(scores.std(ddof=1), 1.0 if n < 10 else 0.0)
+            if abs(scores.mean()) - _DRIFT_LIMIT > 2 * spread / np.sqrt(n):
+                return True
+    return False
+
+
+def normality(results: Results, component: str | None = None) -> xr.Dataset:
+    """The law of (estimate - reference) / accuracy, for each method and accuracy.
+
+    `mean` and `sd` describe it, and `predicted_sd` is what the reported standard errors expect.
+    `skewness`, `excess_kurtosis` and `p_value` (Shapiro and Wilk's test) compare its shape with a
+    normal law's. They need 8 replicas, and no reference.
+    """
+    return normality_of(Replicas(results, component))
+
+
+def normality_of(replicas: Replicas) -> xr.Dataset:
+    from scipy import stats
+
+    if replicas.is_function:
+        raise InputError("A function has an error law at each node: name one as the component.")
+    stderr = replicas.read("stderr", "component")
+    records = []
+    for row in replicas.rows:
+        accuracy = replicas.accuracies[row.accuracy]
+        reported = row.of(stderr)[np.isfinite(row.of(stderr))]
+        values = {
+            "mean": row.statistics["bias"].value / accuracy,
+            "sd": row.statistics["sd"].value / accuracy,
+            "predicted_sd": np.sqrt(np.mean(reported**2)) / accuracy if reported.size else np.nan,
+        }
+        scores = standard_scores(row)
+        if len(scores) >= 8:
+            # Beyond 5,000 values the test's p-value is not calibrated.
+            some = scores[:: -(-len(scores) // 5000)]
+            values["skewness"] = stats.skew(scores, bias=False)
+            values["excess_kurtosis"] = stats.kurtosis(scores, bias=False)
+            values["p_value"] = stats.shapiro(some).pvalue
+        records.append(values)
+    names = ["mean", "sd", "predicted_sd", "skewness", "excess_kurtosis", "p_value"]
+    return replicas.by_row(names, records)
+
+
+def standard_scores(row: Row) -> Floats:
+    """Errors with mean 0 and variance 1. Cases that are large enough are scaled one by one."""
+    values = row.error[:, 0] if np.isfinite(row.error).all() else row.estimate[:, 0]
+    if np.bincount(row.case)[row.case].min() >= 20:
+        groups = np.split(values, np.flatnonzero(np.diff(row.case)) + 1)
+    elif np.isfinite(row.error).all():
+        groups = [values]
+    else:
+        distance, paired = deviations(values, row.case)
+        groups = [distance[paired]]
+    with np.errstate(over="ignore"):
+        scores = [
+            (g - g.mean()) / g.std(ddof=1) for g in groups if len(g) > 1 and 0 < g.std() < np.inf
+        ]
+    return np.concatenate(scores) if scores else np.empty(0)

@@ -1,0 +1,199 @@
+"""What a study shows, and what casts doubt on it, in sentences."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mlsa_dist.analysis.bootstrap import DRAWS, MIN_REPLICAS, Estimate
+from mlsa_dist.analysis.replicas import Replicas
+from mlsa_dist.analysis.scaling import Curve, ratio
+from mlsa_dist.analysis.stores import DONE, FAILED
+from mlsa_dist.analysis.wording import accuracy_label, count, listing, number
+from mlsa_dist.outcome import Flag, Floats
+
+_FLAGGED_SHARE = 0.1
+
+
+def error_name(replicas: Replicas) -> str:
+    return "RMSE" if replicas.has_reference else "standard deviation"
+
+
+def doubtful(summary: xr.Dataset) -> NDArray[np.bool_]:
+    """Rows with enough wrong in them that their figures should not be taken as they stand."""
+    bad, tried = summary["flagged"] + summary["failed"], summary["done"] + summary["failed"]
+    return (summary["drifting"] | (bad > _FLAGGED_SHARE * tried)).values
+
+
+def finding(replicas: Replicas, summary: xr.Dataset) -> list[str]:
+    """Which method wins, where and by how much. The first sentence is the headline."""
+    if not replicas.rows:
+        return ["No replica has finished."]
+    curves = {m: Curve.of(replicas, m, "cost") for m in range(len(replicas.methods))}
+    curves = {m: curve for m, curve in curves.items() if curve.columns}
+    if not curves:
+        return [f"The finished replicas give no {error_name(replicas)} to compare."]
+    # Exact sampling is a yardstick that few real models offer, so it does not compete.
+    exact = _exact_methods(replicas)
+    rivals = {m: curve for m, curve in curves.items() if m not in exact}
+    if len(rivals) < 2:
+        rivals = curves
+    race = _Race(replicas, curves, list(rivals))
+    sentences = list(race.sentences())
+    if doubtful(summary)[race.winner].any():
+        name = replicas.methods[race.winner]
+        sentences.append(f"Some results of {name} are in doubt: see the warnings.")
+    return sentences
+
+
+def _exact_methods(replicas: Replicas) -> set[int]:
+    if "level_resolution" not in replicas.dataset or not replicas.dataset.sizes["level"]:
+        return set()
+    first = replicas.dataset["level_resolution"].isel(level=0)
+    return set(np.flatnonzero(first.isnull().all(["case", "accuracy", "replica"]).values).tolist())
+
+
+class _Race:
+    """The methods at the tightest error that two rivals reached, so that a win is measured."""
+
+    def __init__(self, replicas: Replicas, curves: dict[int, Curve], rivals: list[int]) -> None:
+        self.replicas, self.curves, self.rivals = replicas, curves, rivals
+        best = sorted(curves[m].error[0].min() for m in rivals)
+        self.error = float(best[min(1, len(best) - 1)])
+        self.winner = self.cheapest(self.error)
+
+    def work(self, method: int, error: float, work: str = "cost") -> Floats:
+        curve = self.curves[method] if work == "cost" else Curve.of(self.replicas, method, work)
+        if not curve.columns:
+            return np.full(DRAWS + 1, np.nan)
+        needed = curve.work_at(np.full(DRAWS + 1, error))
+        # With no slope to follow, a run that beat the error still shows what is enough for it.
+        if not np.isfinite(needed[0]) and (enough := curve.error[0] <= error).any():
+            return curve.work[:, np.where(enough, curve.work[0], np.inf).argmin()]
+        return needed
+
+    def cheapest(self, error: float) -> int:
+        reached = [m for m in self.rivals if self.curves[m].error[0].min() <= error]
+        return min(reached, key=lambda m: self.work(m, error)[0])
+
+    def gain(self, method: int, work: str = "cost") -> Estimate:
+        return ratio(self.work(method, self.error, work), self.work(self.winner, self.error, work))
+
+    def sentences(self) -> Iterator[str]:
+        names, measure = self.replicas.methods, error_name(self.replicas)
+        winner, at = names[self.winner], f"{measure} {number(np.exp(self.error))}"
+        cost = number(np.exp(self.work(self.winner, self.error)[0]))
+        if len(self.rivals) == 1:
+            yield f"{winner} reaches {at} at a cost of {cost} a replica."
+            return
+        gains = {m: self.gain(m) for m in self.rivals if m != self.winner}
+        gains = dict(sorted(gains.items(), key=lambda kv: np.nan_to_num(kv[1].value, nan=np.inf)))
+        level = [
+            names[m]
+            for m, gain in gains.items()
+            if np.isfinite(gain.value) and gain.interval(self.replicas.confidence)[0] <= 1
+        ]
+        among = (
+            " of the methods without exact samples" if len(self.rivals) < len(self.curves) else ""
+        )
+        tie = f", but within sampling error of {listing(level)}" if level else ""
+        yield f"At {at}, {winner} is the cheapest{among}{tie}: a cost of {cost} a replica."
+        for method in gains:
+            yield f"{names[method]} {self._needs(method)}."
+        yield from self._crossover()
+        for method in [m for m in self.curves if m not in self.rivals]:
+            yield f"{names[method]}, on exact samples, {self._needs(method)}."
+
+    def _needs(self, method: int) -> str:
+        gain, curve = self.gain(method), self.curves[method]
+        if not np.isfinite(gain.value):
+            return f"does not reach it: its best is {number(np.exp(curve.error[0].min()))}"
+        low, high = gain.interval(self.replicas.confidence)
+        text = f"needs {number(gain.value, 2)} times that cost"
+        if not np.isnan(low):
+            text += f" ({number(low, 2)} to {number(high, 2)})"
+        if np.isfinite(time := self.gain(method, "seconds").value):
+            text += f" and {number(time, 2)} times the time"
+        measured = curve.spans(self.error) and self.curves[self.winner].spans(self.error)
+        return text if measured else f"{text}, by extrapolation"
+
+    def _crossover(self) -> Iterator[str]:
+        loosest = sorted(self.curves[m].error[0].max() for m in self.rivals)[-2]
+        errors = np.linspace(self.error, loosest, 25) if loosest > self.error else np.empty(0)
+        leaders = [self.cheapest(error) for error in errors]
+        if not leaders or leaders[-1] == self.winner:
+            return
+        lead = ratio(self.work(self.winner, loosest), self.work(leaders[-1], loosest))
+        if lead.interval(self.replicas.confidence)[0] > 1:
+            names = self.replicas.methods
+            turn = errors[max(i for i, m in enumerate(leaders) if m == self.winner)]
+            yield (
+                f"At {error_name(self.replicas)} {number(np.exp(loosest))}, {names[leaders[-1]]} "
+                f"is {number(lead.value, 2)} times cheaper than {names[self.winner]}, which "
+                f"takes the lead near {number(np.exp(turn), 2)}."
+            )
+
+
+def warnings(replicas: Replicas, summary: xr.Dataset) -> list[str]:
+    """Everything that is missing from the figures, or doubtful in them."""
+    notes = []
+    if not replicas.has_reference:
+        some = np.isfinite(replicas.reference).any()
+        notes.append(
+            f"{'Some cases have' if some else 'There is'} no reference value, so the error shown "
+            "is the spread of the replicas, which excludes bias."
+        )
+    for m, label in enumerate(replicas.methods):
+        row = summary.isel(method=m)
+        notes += [f"{label}: {note}." for note in _method_warnings(replicas, m, row)]
+    done = summary["done"].values
+    if ((done > 0) & (done < MIN_REPLICAS)).any():
+        notes.append(f"Rows with fewer than {MIN_REPLICAS} finished replicas have no intervals.")
+    return notes
+
+
+def _method_warnings(replicas: Replicas, method: int, summary: xr.Dataset) -> Iterator[str]:
+    def where(rows: NDArray[np.int_]) -> str:
+        return "at accuracy " + listing([accuracy_label(a) for a in replicas.accuracies[rows > 0]])
+
+    pending, failed, drifting = (summary[n].values for n in ("pending", "failed", "drifting"))
+    if pending.any():
+        yield f"{count(pending.sum(), 'replica')} pending {where(pending)}"
+    if failed.any():
+        reasons = _reasons(replicas, method, failed.sum())
+        yield f"{count(failed.sum(), 'replica')} failed {where(failed)}, left out{reasons}"
+    if summary["flagged"].any():
+        flags = replicas.read("flags")
+        raised = {
+            r.accuracy: np.nan_to_num(r.of(flags)).astype(int) for r in replicas.rows_of(method)
+        }
+        for bit in (1 << i for i in range(int(summary["flags"].max()).bit_length())):
+            counts = np.zeros(len(replicas.accuracies), dtype=int)
+            counts[list(raised)] = [np.count_nonzero(bits & bit) for bits in raised.values()]
+            if counts.any():
+                meaning = Flag(bit).explain()[0] if bit in map(int, Flag) else f"flag {bit}"
+                yield (
+                    f"{counts.sum():,} of {count(int(summary['done'].sum()), 'replica')} flagged "
+                    f"{where(counts)}, kept in: {meaning}"
+                )
+    if drifting.any():
+        yield (
+            f"{where(drifting)} the chains, taken together, have not forgotten their start. They "
+            "may agree and all be wrong: start closer, or raise the gain"
+        )
+
+
+def _reasons(replicas: Replicas, method: int, failed: int) -> str:
+    status = replicas.status[:, method]
+    reasons: Counter[str] = Counter()
+    if "message" in replicas.dataset:
+        messages = replicas.dataset["message"].isel(method=method)
+        texts = messages.transpose("case", "accuracy", "replica").values[status == FAILED]
+        reasons.update(str(text).strip().rstrip(".")[:300] for text in texts)
+    if (status == DONE).any() and failed > (status == FAILED).sum():
+        reasons["the estimate is not finite"] = failed - (status == FAILED).sum()
+    common = [text for text, _ in reasons.most_common() if text]
+    more = f" (and {count(len(common) - 1, 'other message')})" if len(common) > 1 else ""
+    return f": {common[0]}{more}" if common else ""

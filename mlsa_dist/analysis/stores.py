@@ -1,0 +1,91 @@
+"""Datasets as the analysis expects them: from a path, after a selection, or several joined."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mlsa_dist.errors import InputError
+
+Results = xr.Dataset | str | PathLike[str]
+
+ABSENT, PENDING, DONE, FAILED = -1, 0, 1, 2
+"""Values of `status`. Absent replicas were never asked for: they pad a comparison."""
+REPLICA = ("case", "method", "accuracy", "replica")
+
+
+def dataset_of(results: Results) -> xr.Dataset:
+    """The dataset, with any dimension that a selection dropped put back."""
+    if not isinstance(results, xr.Dataset):
+        from mlsa_dist.store import open_results
+
+        return dataset_of(open_results(results))
+    needed = ("estimate", "stderr", "cost", "seconds", "status")
+    if missing := [name for name in needed if name not in results]:
+        raise InputError(f"These are not a study's results: they lack {', '.join(missing)}.")
+    dropped = [dim for dim in REPLICA if dim not in results.dims]
+    if "component" not in results.dims:
+        by_component = ("estimate", "stderr", "reference", "bias", "drift", "trajectory")
+        names = [n for n in (*by_component, "level_estimate", "level_variance") if n in results]
+        results = (
+            results.drop_vars(names)
+            .drop_vars("component", errors="ignore")
+            .merge(results[names].expand_dims("component"), compat="override")
+        )
+    return results.expand_dims(dropped) if dropped else results
+
+
+def attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+    """A nested attribute, which a store may hold as JSON text."""
+    value = dataset.attrs.get(name, {})
+    return dict(json.loads(value) if isinstance(value, str) else value)
+
+
+def study_name(dataset: xr.Dataset) -> str:
+    return str(attribute(dataset, "study").get("name", "results"))
+
+
+def compare(stores: Mapping[str, Results]) -> xr.Dataset:
+    """Join several studies of one quantity into a dataset that every function here accepts.
+
+    Methods are relabelled `NAME: LABEL`, and each keeps the reference of its own store.
+    """
+    if not stores:
+        raise InputError("There are no stores to compare.")
+    datasets = {name: dataset_of(results) for name, results in stores.items()}
+    offered = {name: list(d["component"].values) for name, d in datasets.items()}
+    first, *others = offered.values()
+    shared = [c for c in first if all(c in other for other in others)]
+    if not shared:
+        listing = "; ".join(f"{n} has {', '.join(map(str, c[:4]))}" for n, c in offered.items())
+        raise InputError(f"The stores share no component, so they cannot be compared: {listing}.")
+    parts = [_part(name, d.sel(component=shared)) for name, d in datasets.items()]
+    joined = xr.concat(
+        parts,
+        "method",
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="outer",
+        fill_value={"status": ABSENT, "flags": 0, "message": ""},
+    )
+    study = attribute(next(iter(datasets.values())), "study")
+    joined.attrs = {
+        "study": {"name": " vs ".join(datasets), "problem": study.get("problem", {})},
+        "compared": {name: dict(d.attrs) for name, d in datasets.items()},
+    }
+    return joined.sel(component=shared)
+
+
+def _part(name: str, dataset: xr.Dataset) -> xr.Dataset:
+    """One store, indexed by position along every dimension in which stores may differ."""
+    swept = [key for key, coord in dataset.coords.items() if "case" in coord.dims]
+    dataset = dataset.drop_vars(swept)
+    if "message" in dataset:
+        dataset["message"] = dataset["message"].astype(object)
+    positions = {d: np.arange(n) for d, n in dataset.sizes.items() if d not in dataset.indexes}
+    labels = [f"{name}: {label}" for label in dataset["method"].values]
+    return dataset.assign_coords(positions).assign_coords(method=labels)

@@ -1,0 +1,173 @@
+"""A summary as tables of text, which the terminal, LaTeX and the report each lay out."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from mlsa_dist.analysis import findings
+from mlsa_dist.analysis.accuracy import summary_of
+from mlsa_dist.analysis.replicas import Replicas, bounded
+from mlsa_dist.analysis.scaling import slopes_of, speedup_of
+from mlsa_dist.analysis.wording import MISSING, accuracy_label, fixed, listing, number
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column holds users' labels. The others are ours, and numeric."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def grouped(self) -> Iterator[tuple[bool, list[str]]]:
+        """Each row, and whether it is the first of its label."""
+        for index, row in enumerate(self.rows):
+            yield index == 0 or row[0] != self.rows[index - 1][0], row
+
+
+def records(dataset: xr.Dataset) -> list[Record]:
+    """One flat record for each combination of the dataset's coordinates."""
+    return dataset.to_dataframe().reset_index().to_dict("records")
+
+
+def with_interval(values: Record, name: str, show: Callable[[float], str] = number) -> str:
+    value, low, high = (show(values[key]) for key in bounded(name))
+    return value if MISSING in (value, low) or low == high else f"{value} [{low}, {high}]"
+
+
+class Summary:
+    """All that `mlsa summary` says of one component."""
+
+    def __init__(self, replicas: Replicas, baseline: str | None = None) -> None:
+        self.replicas = replicas
+        self.errors = summary_of(replicas)
+        self.slopes = slopes_of(replicas)
+        self.speedup = speedup_of(replicas, baseline)
+        self.finding = findings.finding(replicas, self.errors)
+        self.warnings = findings.warnings(replicas, self.errors)
+
+    @cached_property
+    def rows(self) -> list[Record]:
+        """One record for each method and accuracy that the study asked for."""
+        table = self.errors.assign(
+            doubtful=(("method", "accuracy"), findings.doubtful(self.errors))
+        )
+        for work in ("cost", "seconds"):
+            part = self.speedup.sel(work=work, drop=True)
+            names = dict(zip(bounded("speedup"), bounded(f"{work}_speedup"), strict=True))
+            table = table.merge(
+                part.rename(names | {"extrapolated": f"{work}_speedup_extrapolated"})
+            )
+        return [row for row in records(table) if row["done"] + row["pending"] + row["failed"]]
+
+    @property
+    def title(self) -> str:
+        replicas = self.replicas
+        cases = replicas.dataset.sizes["case"]
+        what = "root mean square over the box" if replicas.is_function else replicas.component
+        title = f"{replicas.name}: {what}"
+        if cases > 1:
+            return f"{title}, pooled over {cases} cases"
+        truths = set(replicas.reference.ravel().tolist())
+        if replicas.has_reference and len(truths) == 1 and math.isfinite(truth := truths.pop()):
+            return f"{title}, reference {truth:.8g}"
+        return title
+
+    @property
+    def legend(self) -> str:
+        """What the marks in the tables mean."""
+        parts = [
+            f"Brackets hold {self.replicas.confidence:.0%} intervals.",
+            "Cost and CPU seconds are means for one replica.",
+        ]
+        if self._compares:
+            measure, baseline = findings.error_name(self.replicas), self.speedup.attrs["baseline"]
+            parts.append(f"Speed-up is in cost, over {baseline} at equal {measure}.")
+            if any(_speedup(row).startswith("~") for row in self.rows):
+                parts.append("~ marks an extrapolation.")
+        if any(row["doubtful"] for row in self.rows):
+            parts.append("! marks a row in doubt.")
+        if not self.replicas.is_function and len(self.replicas.components) > 1:
+            others = [c for c in self.replicas.components if c != self.replicas.component]
+            parts.append(f"The store also holds {listing(others)}.")
+        return " ".join(parts)
+
+    @property
+    def _compares(self) -> bool:
+        return int(self.speedup["speedup"].notnull().any(["accuracy", "work"]).sum()) > 1
+
+    def error_table(self, wide: bool = True) -> Table:
+        """A narrow table fits 80 columns."""
+        columns: dict[str, Callable[[Record], str]] = {
+            "method": lambda r: r["method"],
+            "accuracy": lambda r: accuracy_label(r["accuracy"]),
+            "done": _done,
+        }
+        for name in ("pending", "failed", "flagged"):
+            if wide and any(row[name] for row in self.rows):
+                columns[name] = lambda r, name=name: str(r[name])  # type: ignore[misc]
+        if self.replicas.has_reference:
+            columns["RMSE"] = lambda r: _error(r, "rmse", wide)
+            columns["bias"] = lambda r: number(r["bias"], 2)
+            if wide:
+                columns["sd"] = lambda r: number(r["sd"])
+                columns["coverage"] = lambda r: _percent(r["coverage"])
+        else:
+            if not self.replicas.is_function:
+                columns["mean"] = _mean
+            columns["sd"] = lambda r: _error(r, "sd", wide)
+        columns["cost"] = lambda r: number(r["cost"])
+        columns["seconds"] = lambda r: number(r["seconds"], 3 if wide else 2)
+        if self._compares:
+            columns["speed-up"] = _speedup
+        cells = [[show(row) for show in columns.values()] for row in self.rows]
+        return Table(self.title, list(columns), cells)
+
+    def slope_table(self, wide: bool = True) -> Table:
+        measure = "RMSE" if self.replicas.has_reference else "sd"
+        fits = {
+            f"{work_name} vs {against_name}": (work, against)
+            for work, work_name in (("cost", "cost"), ("seconds", "time"))
+            for against, against_name in (("error", measure), ("accuracy", "accuracy"))
+        }
+        found = {(r["method"], r["work"], r["against"]): r for r in records(self.slopes)}
+        rows = []
+        for method in self.replicas.methods:
+            slopes = [found[method, *fit] for fit in fits.values()]
+            if any(math.isfinite(slope["slope"]) for slope in slopes):
+                cells = [with_interval(slope, "slope", fixed) for slope in slopes]
+                if not wide:
+                    cells[1:] = [fixed(slope["slope"]) for slope in slopes[1:]]
+                rows.append([method, *cells, fixed(slopes[0]["theory"])])
+        return Table("Fitted log-log slopes", ["method", *fits, "theory"], rows)
+
+
+def _done(row: Record) -> str:
+    asked = row["done"] + row["pending"] + row["failed"]
+    done = str(asked) if row["done"] == asked else f"{row['done']}/{asked}"
+    return f"! {done}" if row["doubtful"] else done
+
+
+def _error(row: Record, name: str, wide: bool) -> str:
+    return with_interval(row, name) if wide else number(row[name])
+
+
+def _mean(row: Record) -> str:
+    """To the digit at which the spread shows."""
+    resolved = abs(row["mean"]) / row["sd"] if 0 < row["sd"] < math.inf else 1e3
+    return number(row["mean"], min(3 + int(math.log10(max(resolved, 1))), 15))
+
+
+def _percent(share: float) -> str:
+    return MISSING if math.isnan(share) else f"{share:.0%}"
+
+
+def _speedup(row: Record) -> str:
+    text = number(row["cost_speedup"], 2)
+    return f"~{text}" if row["cost_speedup_extrapolated"] and text != MISSING else text

@@ -1,0 +1,135 @@
+"""`mlsa summary`: the error and the work of each method, as a table or for another program."""
+
+from __future__ import annotations
+
+import sys
+from enum import StrEnum
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mlsa_dist.errors import InputError
+
+if TYPE_CHECKING:
+    import rich.table
+    import xarray as xr
+
+    from mlsa_dist.analysis.tables import Summary, Table
+
+Stores = Annotated[
+    list[str], typer.Argument(metavar="STORE...", help="A store, or several to compare.")
+]
+Component = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The output to compare. Default: the first.")
+]
+Baseline = Annotated[
+    str | None,
+    typer.Option(metavar="LABEL", help="The method that speed-ups refer to. Default: costliest."),
+]
+Cases = Annotated[
+    list[int] | None,
+    typer.Option(metavar="N", help="Only this case, counted from 0. Default: all, pooled."),
+]
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+    LATEX = "latex"
+
+
+def command(
+    stores: Stores,
+    format: Annotated[Format, typer.Option(help="How to write it.")] = Format.TABLE,
+    component: Component = None,
+    baseline: Baseline = None,
+    case: Cases = None,
+) -> None:
+    """Print RMSE, bias, cost and time for each method and accuracy, and fitted slopes."""
+    from mlsa_dist.analysis import export
+    from mlsa_dist.analysis.replicas import Replicas
+    from mlsa_dist.analysis.tables import Summary
+    from mlsa_dist.analysis.wording import printable
+
+    summary = Summary(Replicas(open_stores(stores, case), component), baseline)
+    if format is Format.TABLE:
+        _show(summary)
+        return
+    write = {Format.CSV: export.to_csv, Format.JSON: export.to_json, Format.LATEX: export.to_latex}
+    sys.stdout.write(write[format](summary))
+    for warning in summary.warnings:
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
+
+
+def open_stores(stores: list[str], cases: list[int] | None) -> xr.Dataset:
+    """One store as it is, or several joined under their file names."""
+    from mlsa_dist.analysis.stores import compare, dataset_of
+
+    names = [PurePath(store).stem for store in stores]
+    if len(set(names)) < len(names):
+        names = [store.rstrip("/").removesuffix(".zarr") for store in stores]
+    datasets = {}
+    for name, store in zip(names, stores, strict=True):
+        dataset = dataset_of(store)
+        count = dataset.sizes["case"]
+        if wrong := [case for case in cases or [] if not 0 <= case < count]:
+            raise InputError(f"{store} has no case {wrong[0]}: its cases are 0 to {count - 1}.")
+        datasets[name] = dataset.isel(case=sorted(set(cases))) if cases else dataset
+    return compare(datasets) if len(datasets) > 1 else datasets[names[0]]
+
+
+def print_summary(dataset: xr.Dataset) -> None:
+    """Print the tables of `mlsa summary` to standard output."""
+    from mlsa_dist.analysis.replicas import Replicas
+    from mlsa_dist.analysis.tables import Summary
+
+    _show(Summary(Replicas(dataset)))
+
+
+def _show(summary: Summary) -> None:
+    from rich.console import Console
+
+    from mlsa_dist.analysis.wording import printable
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    # A cut number is worse than a long line, so tables get all the room that they ask for.
+    roomy = Console(markup=False, emoji=False, highlight=False, width=10_000)
+
+    def say(text: str, style: str = "") -> None:
+        text = printable(text).encode(console.encoding, "replace").decode(console.encoding)
+        console.print(text, style=style, soft_wrap=not console.is_terminal)
+
+    for build in (summary.error_table, summary.slope_table):
+        table = build()
+        if console.is_terminal and roomy.measure(_grid(table, "utf-8")).maximum > console.width:
+            table = build(wide=False)
+        if table.rows:
+            say(table.caption, "bold")
+            roomy.print(_grid(table, console.encoding))
+            console.print()
+    say(summary.legend, "dim")
+    console.print()
+    for index, sentence in enumerate(summary.finding):
+        say(f"  {sentence}" if index else sentence, "" if index else "bold")
+    for warning in summary.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def _grid(table: Table, encoding: str) -> rich.table.Table:
+    import rich.box
+    import rich.table
+
+    from mlsa_dist.analysis.wording import printable
+
+    grid = rich.table.Table(
+        box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
+    for index, name in enumerate(table.header):
+        grid.add_column(name.replace(" vs ", " vs\n"), justify="right" if index else "left")
+    for first, (label, *cells) in table.grouped():
+        texts = [printable(label) if first else "", *cells]
+        plain = [t.replace("–", "-").encode(encoding, "replace").decode(encoding) for t in texts]
+        grid.add_row(*plain, style="yellow" if any(c.startswith("!") for c in cells) else None)
+    return grid
