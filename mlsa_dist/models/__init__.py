@@ -1,0 +1,8 @@
+"""Models: how one sample is drawn at a bias level, coupled with the levels below."""
+
+from mlsa_dist.models.base import EXACT, Leg, Model, Sampler
+from mlsa_dist.models.level import LevelModel
+from mlsa_dist.models.nested import NestedModel
+from mlsa_dist.models.sde import SDEModel
+
+__all__ = ["EXACT", "Leg", "LevelModel", "Model", "NestedModel", "SDEModel", "Sampler"]

@@ -1,0 +1,185 @@
+"""Standard normals in blocks: Philox4x32-10 (Salmon et al., 2011) and Box–Muller.
+
+Each counter gives four 32-bit words and so two pairs of normals. A pair takes the leading bits of
+its radius and angle from two words of its own, and fills their 52-bit mantissas from the trailing
+bits of the other two. Each pair is therefore exact to double precision, with tails out to 8.49,
+and the two pairs are independent down to cells of 2⁻³⁰.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mlsa_dist.kernels.ir import INT, Bits, Real, bits_of
+from mlsa_dist.kernels.jit import Routine, inlined, kernel
+from mlsa_dist.kernels.memory import address_of, aligned, call, record_viewer
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.vmath import split_exponent
+from mlsa_dist.outcome import Floats
+
+WIDTH = 32
+"""Counters in a batch. Their words, and then their normals, are four rows of this length."""
+BATCH = 4 * WIDTH
+_REFILL = 1024
+_WORD = 0xFFFFFFFF
+
+# fmt: off
+# Chebyshev fits in x²: (2 atanh(x)/x - 2)/x² for |x| <= 0.1716; sin(πx/2)/x and cos(πx/2) for
+# |x| <= 1/2.
+_LOG = (
+    0.666666666666667, 0.39999999999899505, 0.28571428625975487, 0.2222221113479508,
+    0.18182889125261723, 0.15331721600556042, 0.14616449685043406,
+)
+_SIN = (
+    1.5707963267948966, -0.6459640975062443, 0.07969262624604301, -0.004681754132340976,
+    0.0001604411507421909, -3.59864335298231e-06, 5.633933781537854e-08,
+)
+_COS = (
+    1.0, -1.2337005501361513, 0.25366950789986475, -0.02086348073494657, 0.000919259950041661,
+    -2.520013526428479e-05, 4.6552961874867623e-07,
+)
+# fmt: on
+
+
+def _philox(counter: Bits, branch: Bits, key: Bits) -> list[Bits]:
+    """Words sit in 64-bit lanes, where the CPU multiplies them. The upper halves hold junk."""
+    a, b, c, d = counter, counter >> 32, branch, branch >> 32
+    key0, key1 = key, key >> 32
+    for _ in range(10):
+        left, right = (a & _WORD) * 0xD2511F53, (c & _WORD) * 0xCD9E8D57
+        a, b, c, d = (right >> 32) ^ b ^ key0, right, (left >> 32) ^ d ^ key1, left
+        key0, key1 = key0 + 0x9E3779B9, key1 + 0xBB67AE85
+    return [a, b, c, d]
+
+
+def _mantissa(word: Bits, count: int, filler: Bits) -> Real:
+    """A uniform on [1, 2) led by the low `count` bits of `word`."""
+    rest = (1 << (52 - count)) - 1
+    leading = (word & ((1 << count) - 1)) << (52 - count)
+    return (leading | (filler & rest) | bits_of(1.0)).as_real()
+
+
+def _pair(radial: Bits, angular: Bits, radial_fill: Bits, angular_fill: Bits) -> list[Real]:
+    """√(−2 ln u)·(±sin t, ±cos t) for t uniform in the first quadrant.
+
+    With t = π/4 + x these are √(−ln u)·(cos x ± sin x), and |x| <= π/4 needs no range reduction.
+    """
+    k, f = split_exponent(2.0 - _mantissa(radial, 32, radial_fill))
+    s = f / (f + 2.0)
+    z = s * s
+    radius = k.muladd(-math.log(2), s * z.polynomial([-c for c in (2.0, *_LOG)])).sqrt()
+    x = _mantissa(angular, 30, angular_fill) - 1.5
+    sine, cosine = x * (x * x).polynomial(_SIN), (x * x).polynomial(_COS)
+    sign = -(1 << 63)
+    return [
+        ((radius * (cosine + sine)).as_bits() ^ ((angular << 32) & sign)).as_real(),
+        ((radius * (cosine - sine)).as_bits() ^ ((angular << 33) & sign)).as_real(),
+    ]
+
+
+def _columns(context: Any, builder: Any, batch: Any) -> Iterator[tuple[int, Any, list[Any]]]:
+    """Walk a batch a few registers at a time: (span, first column, a pointer into each row).
+
+    Four AVX-512 registers hide the latency of long polynomials. Other CPUs have too few for that.
+    """
+    span = WIDTH if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+    words = builder.inttoptr(batch, INT.as_pointer())
+    with cgutils.for_range_slice(builder, INT(0), INT(WIDTH), INT(span)) as (column, _):
+        starts = (builder.gep(words, [builder.add(column, INT(row * WIDTH))]) for row in range(4))
+        vector = ir.VectorType(INT, span).as_pointer()
+        yield span, column, [builder.bitcast(start, vector) for start in starts]
+
+
+def _spread(builder: Any, scalar: Any, span: int) -> Bits:
+    first = builder.insert_element(ir.VectorType(INT, span)(None), scalar, INT(0))
+    zeros = ir.VectorType(ir.IntType(32), span)(None)
+    return Bits(builder, builder.shuffle_vector(first, first, zeros))
+
+
+@intrinsic
+def write_words(typing_context: Any, batch: Any, counter: Any, branch: Any, key: Any) -> Any:
+    """Store the Philox words of `WIDTH` counters at an address."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for span, column, rows in _columns(context, builder, arguments[0]):
+            start, *stream = (_spread(builder, value, span) for value in arguments[1:])
+            steps = Bits(builder, start.raw.type(list(range(span))))
+            words = _philox(start + _spread(builder, column, span) + steps, *stream)
+            for row, word in zip(rows, words, strict=True):
+                builder.store(word.raw, row, align=8)
+
+    return types.none(*[types.int64] * 4), emit
+
+
+@intrinsic
+def words_to_normals(typing_context: Any, batch: Any) -> Any:
+    """Turn the batch of words at an address into normals, in place."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for _, _, rows in _columns(context, builder, arguments[0]):
+            a, b, c, d = (Bits(builder, builder.load(row, align=8)) for row in rows)
+            for row, normal in zip(rows, _pair(a, b, c, d) + _pair(c, d, a, b), strict=True):
+                builder.store(normal.as_bits().raw, row, align=8)
+
+    return types.none(types.int64), emit
+
+
+@Routine
+def _fill(out: int, batches: int, counter: int, branch: int, key: int) -> int:
+    # Two loops, because one would run out of registers.
+    for batch in range(batches):
+        write_words(out + 8 * BATCH * batch, counter + WIDTH * batch, branch, key)
+    for batch in range(batches):
+        words_to_normals(out + 8 * BATCH * batch)
+    return 0
+
+
+POOL = np.dtype(
+    [("key", "u8"), ("branch", "u8")]
+    + [(name, "i8") for name in ("counter", "fill", "buffer", "next", "end")]
+)
+_as_pool = record_viewer(POOL)
+
+
+class Pool:
+    """A reader of one stream, from which kernels `take` up to `most` normals at a time."""
+
+    def __init__(self, stream: Stream, most: int) -> None:
+        self.buffer = aligned(max(most, _REFILL) + BATCH)
+        start = address_of(self.buffer)
+        fields = (stream.key, stream.branch, 0, _fill.address, start, start, start)
+        self._record = np.array([fields], POOL)
+        self.address = address_of(self._record)
+
+
+@inlined
+def take(address: int, count: int) -> int:
+    """The address of `count` fresh normals from the pool at `address`, until the next call."""
+    pool = _as_pool(address)
+    if pool.next + 8 * count > pool.end:
+        batches = (count * max(_REFILL // count, 1) + BATCH - 1) // BATCH
+        stream = (np.int64(pool.branch), np.int64(pool.key))
+        call(pool.fill, (pool.buffer, batches, pool.counter, stream[0], stream[1]))
+        pool.counter += WIDTH * batches
+        pool.next, pool.end = pool.buffer, pool.buffer + 8 * BATCH * batches
+    pool.next += 8 * count
+    return pool.next - 8 * count
+
+
+@kernel
+def _take(address: int, count: int) -> int:
+    return take(address, count)
+
+
+def normals(stream: Stream, count: int) -> Floats:
+    """The first `count` normals of a stream."""
+    pool = Pool(stream, count)
+    if count:
+        _take(pool.address, count)
+    return pool.buffer[:count]

@@ -1,0 +1,175 @@
+"""What all kinds of model share."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Integral
+from types import FunctionType
+from typing import Any, ClassVar, NamedTuple, Self
+
+from numpy.typing import ArrayLike
+
+from mlsa_dist.errors import InputError, ModelError
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.translate import definition
+from mlsa_dist.kernels.usercode import Reach, plain
+from mlsa_dist.models.params import Params
+from mlsa_dist.outcome import Floats
+
+EXACT = 0
+"""The resolution of a sample that has no bias."""
+MAX_RESOLUTION = 2**24
+"""One sample cannot be interrupted, so it may not be longer than this."""
+_CHUNK_VALUES = 2**15
+
+Function = Callable[..., Any]
+Varied = Mapping[str, ArrayLike]
+"""For some parameters, one value for each row that legs refer to."""
+
+
+class Leg(NamedTuple):
+    """One of the coupled outputs of a sample. All legs of a sample share its randomness."""
+
+    resolution: int
+    """Inner samples, time steps, `ratio**level` of a `LevelModel`, or `EXACT`."""
+    row: int = 0
+    """Which of the varied parameters' values it takes."""
+    skip: int = 0
+    """Inner samples that it passes over, as the groups of an antithetic coupling do."""
+
+
+class Sampler(ABC):
+    """Draws coupled samples from the beginning of one stream."""
+
+    legs: Sequence[Leg]
+    outputs: int
+    cost: float = 0.0
+    """The work done so far, in the model's unit."""
+
+    @abstractmethod
+    def draw(self, count: int) -> Floats:
+        """The next samples, as (leg, output, sample). Raises `SampleError` unless all are finite."""
+
+    @abstractmethod
+    def vary(self, varied: Varied) -> None:
+        """Give the rows of parameters new values, for the samples that follow."""
+
+    def chunks(self, total: int) -> Iterator[Floats]:
+        """`total` samples in arrays of bounded size. Only the first may be short."""
+        size = 1 << max(_CHUNK_VALUES // (len(self.legs) * self.outputs), 32).bit_length() - 1
+        if total % size:
+            yield self.draw(total % size)
+        for _ in range(total // size):
+            yield self.draw(size)
+
+
+class Program(ABC):
+    """A model and a payoff, checked and compiled as their code stood at one moment."""
+
+    outputs: int
+    notices: Sequence[str] = ()
+
+    @abstractmethod
+    def sampler(
+        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+    ) -> Sampler:
+        """Two samplers on one stream see the same randomness if their legs have the same
+        resolutions, they draw the same counts and they are given the same `lanes`."""
+
+
+class Model(ABC):
+    """A way to draw a random output X at any resolution. Subclasses are frozen dataclasses."""
+
+    unit: ClassVar[str]
+    params: Mapping[str, Any]
+
+    @property
+    @abstractmethod
+    def functions(self) -> dict[str, Function]:
+        """The user's functions, by role."""
+
+    @property
+    @abstractmethod
+    def structure(self) -> dict[str, Any]:
+        """All else that defines the model, the parameters aside."""
+
+    @abstractmethod
+    def work(self, legs: Sequence[Leg]) -> float:
+        """The expected work for one sample with these legs."""
+
+    @abstractmethod
+    def program(self, payoff: Function | None = None, role: str = "payoff") -> Program:
+        """Compile the model, with `payoff(X, p)` applied to every leg."""
+
+    @property
+    def values(self) -> Params:
+        assert isinstance(self.params, Params)
+        return self.params
+
+    @property
+    def has_exact(self) -> bool:
+        return "exact" in self.functions
+
+    @property
+    def span(self) -> float:
+        """The bias parameter h is this over the resolution."""
+        return 1.0
+
+    def check_legs(self, legs: Sequence[Leg]) -> None:
+        """Raises `InputError` unless the model can couple these legs."""
+        for leg in legs:
+            if leg.resolution == EXACT and not self.has_exact:
+                raise InputError("Exact sampling needs a model with an `exact` function.")
+            if leg.resolution + leg.skip > MAX_RESOLUTION:
+                raise InputError(
+                    f"One sample would take {leg.resolution:,} {self.unit}s, and the limit is "
+                    f"{MAX_RESOLUTION:,}. Ask for a coarser accuracy."
+                )
+
+    def with_params(self, overrides: Mapping[str, Any]) -> Self:
+        """The same model with other values for some of its parameters."""
+        return self._with(self.values.updated(overrides))
+
+    def varying(self, names: tuple[str, ...]) -> Self:
+        """The same model, ready for these parameters to take any real values."""
+        return self._with(self.values.as_floats(names))
+
+    def _with(self, params: Params) -> Self:
+        return dataclasses.replace(self, params=params)  # type: ignore[type-var]
+
+    def reads(self, name: str) -> bool:
+        """Whether a parameter may enter the dynamics."""
+        return name in Reach(self.functions).names
+
+    def same_code(self, other: Model) -> bool:
+        return (self.functions, self.structure) == (other.functions, other.structure)
+
+
+def check_function(role: str, function: Any, arguments: str, compiled: bool = True) -> None:
+    """`arguments` are the names in the contract, such as "y, z, p"."""
+    if not (isinstance(plain(function), FunctionType) if compiled else callable(function)):
+        raise ModelError(
+            f"`{role}` must be a plain function {role}({arguments}), not {function!r}."
+        )
+    try:
+        inspect.signature(plain(function)).bind(*arguments.split(", "))
+    except TypeError:
+        where = f"\n  at {definition(function)}" if hasattr(function, "__code__") else ""
+        raise ModelError(f"`{role}` must take the arguments ({arguments}).{where}") from None
+    except ValueError:  # a built-in callable, whose signature is unknown
+        pass
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(
+            f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}."
+        )
+    return int(value)

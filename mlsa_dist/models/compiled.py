@@ -1,0 +1,262 @@
+"""Programs and samplers for the models that numba compiles."""
+
+from __future__ import annotations
+
+import traceback
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from mlsa_dist.errors import ModelError, SampleError
+from mlsa_dist.kernels import blocks
+from mlsa_dist.kernels.clock import Pace
+from mlsa_dist.kernels.lanes import Lane, LaneMap, Value, compile_lanes, nest, size_of
+from mlsa_dist.kernels.memory import LANES, ROW, address_of, aligned, peek
+from mlsa_dist.kernels.normals import Pool
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.translate import definition, locate
+from mlsa_dist.kernels.usercode import Reach, is_installed, plain
+from mlsa_dist.models import params
+from mlsa_dist.models.base import Function, Leg, Model, Program, Sampler, Varied
+from mlsa_dist.outcome import Floats
+
+_maps: dict[tuple[Any, ...], LaneMap] = {}
+_MISTAKES = (IndexError, NameError, AttributeError, TypeError)
+_PROBES = 48
+
+
+def where_raised(error: BaseException) -> str:
+    """The last line of the user's own code that an exception passed through."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [f for f in frames if not is_installed(f.filename) and f.filename != params.__file__]
+    frame = (own or frames or [None])[-1]
+    return f"\n  at {locate(frame.filename, frame.lineno or 0)}" if frame else ""
+
+
+class Stage(NamedTuple):
+    """A lane map, with what is needed to run one of its samples again in Python."""
+
+    role: str
+    function: Function | None
+    lanes: LaneMap
+    rows: Any = None
+    """The numba type of its first argument, if that comes from an earlier stage."""
+    normals: int = 0
+
+
+class Layout(NamedTuple):
+    """The tables and sizes of a `DRAW` record that depend on the legs."""
+
+    leg_table: list[int]
+    parts: int
+    part_table: list[int]
+    states: int
+    sums: int
+    normals: float
+    """Roughly the normals' worth of work in one sample."""
+    steps: int = 0
+
+
+class CompiledProgram(Program):
+    model: Model
+    stages: dict[int, Stage]
+    fields: dict[str, float]
+    """The fields of a `DRAW` record that do not depend on the legs."""
+    block_normals: int
+    """The most work in one block, which bounds the wait for an interruption."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.stages = model, {}
+        self.record = model.values.record()
+        self._layouts: dict[tuple[Any, ...], tuple[Layout, float]] = {}
+
+    @abstractmethod
+    def layout(self, legs: Sequence[Leg], sets: int) -> Layout: ...
+
+    def build(
+        self, functions: dict[str, Function], shape: Any, body: Callable[[Lane], Value]
+    ) -> LaneMap:
+        """Compile a lane map, once a process. `shape` is all else that `body` depends on."""
+        key = (Reach(functions).digest, shape, self.record.dtype)
+        with global_compiler_lock:
+            if key not in _maps:
+                _maps[key] = compile_lanes(body, self.record.dtype)
+        if functions and (obstacle := _maps[key].obstacle):
+            names = " or ".join(f"`{role}`" for role in functions)
+            place = definition(next(iter(functions.values()))).partition(":\n")[0]
+            notice = f"{names} ({place}) is not fully vectorised, and runs slower: {obstacle}."
+            self.notices = (*self.notices, notice)
+        return _maps[key]
+
+    def add_stage(
+        self, stage: int, role: str, function: Function, rows: Any = None, normals: int = 0
+    ) -> LaneMap:
+        def body(lane: Lane) -> Value:
+            given = [] if rows is None else [lane.rows(rows)]
+            value = lane.call(role, function, *given, *([lane.normals(normals)] * (normals > 0)))
+            return lane.accumulated(value) if stage == blocks.ADVANCE else value
+
+        lanes = self.build({role: function}, (stage, rows, normals), body)
+        self.stages[stage] = Stage(role, function, lanes, rows, normals)
+        return lanes
+
+    def finish(self, kind: Any, count: int, payoff: Function | None, role: str) -> None:
+        """Add the payoff of an output of `count` floats and this numba type."""
+        self.outputs = count
+        if payoff is not None:
+            self.outputs = self.add_stage(blocks.FINISH, role, payoff, kind).outputs
+
+    def attempt(self, role: str, function: Function, *arguments: Any) -> Any:
+        """One probe. A domain error is left to the run, where it fails only the task it is in."""
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                return plain(function)(*arguments, self.model.values.attributes())
+        except _MISTAKES as error:
+            if "complex" in str(error):  # Python's (-1)**0.5, where compiled code has NaN
+                return None
+            sizes = ", ".join(f"{k} = {v}" for k, v in self.model.structure.items() if "_dim" in k)
+            hint = f" ({sizes})" if sizes and isinstance(error, IndexError) else ""
+            raise ModelError(
+                f"`{role}` raised {type(error).__name__}: {error}{hint}{where_raised(error)}"
+            ) from None
+        except Exception:
+            return None
+
+    @staticmethod
+    def probe_normals(name: str, count: int) -> Floats:
+        """Normals of growing spread, which reach into rare branches."""
+        spread = np.linspace(0.5, 4.0, _PROBES)[:, None]
+        return spread * Stream.named("probe", name).generator().standard_normal((_PROBES, count))
+
+    def sampler(
+        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+    ) -> Sampler:
+        return self.compiled_sampler(legs, stream, varied, lanes)
+
+    def compiled_sampler(
+        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+    ) -> CompiledSampler:
+        sets = 1 + max(leg.row for leg in legs)
+        if (known := self._layouts.get(key := tuple(legs))) is None:
+            self.model.check_legs(legs)
+            known = self.layout(legs, sets), self.model.work(legs)
+            if len(legs) <= 64:
+                self._layouts[key] = known
+        sampler = CompiledSampler(self, legs, stream, sets, *known, lanes)
+        sampler.vary(varied or {})
+        return sampler
+
+
+class CompiledSampler(Sampler):
+    """Kernels may draw from it too: `blocks.draw_into(sampler.address, ...)`."""
+
+    def __init__(
+        self,
+        program: CompiledProgram,
+        legs: Sequence[Leg],
+        stream: Stream,
+        sets: int,
+        layout: Layout,
+        unit_cost: float,
+        lanes: int,
+    ) -> None:
+        self.program, self.legs, self.outputs = program, legs, program.outputs
+        self.unit_cost = unit_cost
+        fields = dict(program.fields)
+        width = int(max(fields["normals"], fields["start_normals"]))
+        # The normals of a block stay in the L1 cache, and the block stays short.
+        most = min(LANES, max(2048 // width, 32), program.block_normals / layout.normals)
+        self.lanes = lanes or 1 << max(int(most), 1).bit_length() - 1
+        self._pace = Pace(int(2**20 / layout.normals))
+        self.pool = Pool(stream, width * LANES)
+        self.params = np.repeat(program.record, sets)
+        self._tables = np.array(layout.leg_table + layout.part_table, np.int64)
+        rows = {"states": layout.states, "sums": layout.sums, "totals": len(legs)}
+        rows["scratch"] = self.outputs
+        self._rows = aligned(ROW * sum(rows.values()))
+        start, tables = address_of(self._rows), address_of(self._tables)
+        for name, count in rows.items():
+            fields[name], start = start, start + 8 * ROW * count
+        fields.update(
+            pool=self.pool.address,
+            lanes=self.lanes,
+            outputs=self.outputs,
+            params=address_of(self.params),
+            params_bytes=self.params.itemsize,
+            sets=sets,
+            legs=len(legs),
+            leg_table=tables,
+            parts=layout.parts,
+            part_table=tables + 8 * len(layout.leg_table),
+            steps=layout.steps,
+        )
+        values: dict[str, Any] = dict.fromkeys(blocks.DRAW.names or (), 0) | fields
+        values["maps"] = [s.lanes.address if (s := program.stages.get(i)) else 0 for i in range(5)]
+        self._record = np.array([tuple(values.values())], blocks.DRAW)
+        self.address = address_of(self._record)
+
+    def vary(self, varied: Varied) -> None:
+        for name, values in varied.items():
+            self.params[name] = values
+
+    def draw(self, count: int) -> Floats:
+        out = np.empty((len(self.legs), self.outputs, count))
+        address = address_of(out)
+        for start, size in self._pace.slices(count, self.lanes):
+            self.check(blocks.draw_samples(self.address, size, address + 8 * start, count))
+        self.cost += count * self.unit_cost
+        return out
+
+    def finish(self, x: Floats, row: int = 0) -> Floats:
+        """The payoff of outputs that were drawn elsewhere, both as (output, sample)."""
+        if blocks.FINISH not in self.program.stages:
+            return x
+        x, out = np.ascontiguousarray(x), np.empty((self.outputs, x.shape[1]))
+        self.check(blocks.finish_samples(self.address, row, x, out))
+        return out
+
+    def attributes(self, row: int) -> params.Attributes:
+        """The `p` that uncompiled code is given for a row of parameters."""
+        values = zip(self.params.dtype.names or (), self.params[row].item(), strict=True)
+        return params.Attributes(dict(values))
+
+    def check(self, stage: int) -> None:
+        """Raises `SampleError` if a kernel returned the stage of a failed lane map."""
+        if stage:
+            raise SampleError(self._explain(self.program.stages[stage]))
+
+    def _explain(self, stage: Stage) -> str:
+        if stage.function is None:
+            return stage.role
+        draw = self._record[0]
+
+        def column(address: int, rows: int, stride: int, lane: int) -> Floats:
+            return np.array([peek(address + 8 * (j * stride + lane)) for j in range(rows)])
+
+        def outputs(lane: int) -> Floats:
+            return column(draw["fault_out"], stage.lanes.outputs, ROW, lane)
+
+        lane = next(i for i in range(draw["fault_lanes"]) if not np.isfinite(outputs(i)).all())
+        arguments: list[Any] = []
+        if stage.rows is not None:
+            entries = column(draw["fault_rows"], size_of(stage.rows), ROW, lane)
+            arguments.append(nest(stage.rows, iter(entries)))
+        if stage.normals:
+            arguments.append(
+                column(draw["fault_normals"], stage.normals, draw["fault_lanes"], lane)
+            )
+        with np.printoptions(precision=6, threshold=8):
+            shown = f"{stage.role}({''.join(f'{argument}, ' for argument in arguments)}p)"
+        try:
+            with np.errstate(all="ignore"):
+                plain(stage.function)(*arguments, self.attributes(draw["fault_set"]))
+        except Exception as error:
+            cause = f"raised {type(error).__name__}: {error}{where_raised(error)}"
+        else:
+            cause = f"returned {', '.join(map(str, outputs(lane)))}"
+        return f"A sample is not finite: {shown} {cause}"

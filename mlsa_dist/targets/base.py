@@ -1,0 +1,134 @@
+"""What all targets share."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+from numba.core.compiler_lock import global_compiler_lock
+
+from mlsa_dist.errors import InputError, ModelError, suggest
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.usercode import Reach
+from mlsa_dist.models import Leg, Model, Sampler
+from mlsa_dist.models.base import Function, Program, Varied, check_function
+
+
+def check_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"`{name}` must be a finite number, not {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Target(ABC):
+    """A quantity defined by a model. Its samples are the model's outputs, through a payoff."""
+
+    model: Model
+
+    kind: ClassVar[str]
+    role: ClassVar[str] = "payoff"
+    """The argument that holds the function of (X, p)."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InputError(
+                f"A target needs a NestedModel, an SDEModel or a LevelModel, not {self.model!r}."
+            )
+        if self.function is not None:
+            check_function(self.role, self.function, "x, p")
+
+    @classmethod
+    def build(cls, model: Model, arguments: Mapping[str, Any]) -> Self:
+        """The constructor, with errors for the author of a study file."""
+        fields = {field.name: field for field in dataclasses.fields(cls)[1:]}
+        for name in arguments.keys() - fields.keys():
+            raise InputError(f"The target {cls.kind!r} takes no `{name}`. {suggest(name, fields)}")
+        for name, field in fields.items():
+            if field.default is dataclasses.MISSING and name not in arguments:
+                raise InputError(f"The target {cls.kind!r} needs `{name}`.")
+        return cls(model, **arguments)
+
+    @property
+    @abstractmethod
+    def components(self) -> tuple[str, ...]:
+        """The names of the estimate's entries."""
+
+    @property
+    def function(self) -> Function | None:
+        return getattr(self, self.role, None)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @cached_property
+    def program(self) -> Program:
+        with global_compiler_lock:  # so that none of it counts as a task's time
+            program = self.model.program(self.function, self.role)
+        self._check_outputs(program.outputs)
+        return program
+
+    def _check_outputs(self, count: int) -> None:
+        if count > 1:
+            raise ModelError(
+                f"The target {self.kind!r} needs one number from each sample, but gets {count}. "
+                "Give it a `payoff(x, p)` that returns one float."
+            )
+
+    def check(self) -> list[str]:
+        """Try and compile the user's code as it stands now. Returns notices about its speed."""
+        self._forget()
+        return list(self.program.notices)
+
+    def _forget(self) -> None:
+        for name in self.__dict__.keys() - {field.name for field in dataclasses.fields(self)}:
+            del self.__dict__[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code stays in its process."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def sampler(
+        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+    ) -> Sampler:
+        return self.program.sampler(legs, stream, varied, lanes)
+
+    def _reach(self) -> Reach:
+        own = {name: value for name, value in self.arguments.items() if callable(value)}
+        return Reach(self.model.functions | own)
+
+    def describe(self) -> dict[str, Any]:
+        """A summary that JSON can hold."""
+        arguments = {
+            name: getattr(value, "__name__", "function") if callable(value) else value
+            for name, value in self.arguments.items()
+        }
+        return {
+            "kind": self.kind,
+            "arguments": json.loads(json.dumps(arguments)),
+            "model": {"kind": type(self.model).__name__, "unit": self.model.unit}
+            | self.model.structure,
+            "params": self.model.values.plain(),
+        }
+
+    def identity(self) -> dict[str, str]:
+        """Everything that decides the numbers, as readable name → text."""
+        settings = {name: value for name, value in self.arguments.items() if not callable(value)}
+        settings |= {"target": self.kind, "model": type(self.model).__name__}
+        settings |= self.model.structure
+        settings |= {f"params.{name}": value for name, value in self.model.values.plain().items()}
+        return {
+            name: json.dumps(value) for name, value in settings.items()
+        } | self._reach().identity
+
+    def sources(self) -> dict[str, str]:
+        return self._reach().sources()
