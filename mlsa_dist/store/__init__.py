@@ -1,0 +1,47 @@
+"""Results on disk: one Zarr group that a run commits to and resumes from. See docs/store.md."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mlsa_dist.errors import InputError
+from mlsa_dist.store.files import LocalFiles, Location, files_at
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["open_results"]
+
+_EAGER_BYTES = 2**25
+
+
+def open_results(store: Location) -> xr.Dataset:
+    """The dataset in a store, at a path or an fsspec URL. A run may be writing to it."""
+    from mlsa_dist.store.schema import read_root
+
+    files = files_at(store)
+    root = read_root(files)
+    if root is None:
+        if isinstance(files, LocalFiles) and files.path.exists():
+            raise InputError(f"{files.location} is not an mlsa-dist store.")
+        raise InputError(f"There is no store at {files.location}.")
+
+    import xarray as xr
+
+    source = files.path if isinstance(files, LocalFiles) else files.location
+    try:
+        while True:
+            consolidated = bool(root.get("consolidated_metadata"))
+            dataset = xr.open_zarr(source, chunks=None, consolidated=consolidated, zarr_format=3)
+            # A writer publishes shapes, then data, then status. So what this status calls done is
+            # whole in whatever is read after it, provided that the shapes have not changed since.
+            dataset.variables["status"].load()
+            before, root = root, read_root(files) or root
+            if root == before:
+                break
+        for variable in dataset.variables.values():
+            if variable.nbytes <= _EAGER_BYTES:
+                variable.load()
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise InputError(f"The store {files.location} cannot be read: {error}") from None
+    return dataset
