@@ -1,0 +1,106 @@
+"""Commits a run's results to its store every few seconds, while the run goes on."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from mlsa_dist.methods.base import Result
+from mlsa_dist.outcome import Outcome
+from mlsa_dist.runtime.batch import reason
+from mlsa_dist.runtime.engine import Engine, Listener, Replica, Series
+from mlsa_dist.runtime.progress import Progress
+from mlsa_dist.store.journal import Cell, Entry
+from mlsa_dist.store.schema import Status
+from mlsa_dist.store.writer import Commit, Record, Store
+
+COMMIT_SECONDS = 2.0
+_MOST_RECORDS = 20_000
+
+
+def no_outcome(components: int, message: str = "") -> Outcome:
+    return Outcome(np.full(components, np.nan), np.full(components, np.nan), (), message=message)
+
+
+class Recorder(Listener):
+    def __init__(
+        self, store: Store, total: int, progress: Progress, check: Callable[[], None]
+    ) -> None:
+        self.done = self.failures = 0
+        self._store = store
+        self._total = total
+        self._progress = progress
+        self._check = check
+        self._commit = Commit()
+        self._due = time.monotonic() + COMMIT_SECONDS / 2
+        self._thread = ThreadPoolExecutor(1, "mlsa-commit")
+        self._writing: Future[None] | None = None
+        self._replayable: dict[tuple[Cell, str], dict[str, Result]] = defaultdict(dict)
+        for cell, digest, job, cost, seconds, values in store.entries:
+            self._replayable[cell, digest][job] = Result(values, cost, seconds)
+        store.entries = []
+
+    def replay(self, series: Series, number: int) -> dict[str, Result]:
+        return self._replayable.pop(((*series.index, number), series.digest), {})
+
+    def finished(self, replica: Replica, value: Any) -> None:
+        cell = (*replica.series.index, replica.number)
+        if not np.isfinite(value.estimate).all() and not value.flags:
+            self._fail(replica, f"the estimate is not finite. {value.message}".strip())
+            return
+        self.done += 1
+        self._commit.records.append(Record(cell, Status.DONE, value, replica.cost, replica.seconds))
+
+    def failed(self, replica: Replica, error: Exception) -> None:
+        self._fail(replica, reason(error))
+
+    def _fail(self, replica: Replica, message: str) -> None:
+        self.failures += 1
+        series = replica.series
+        outcome = no_outcome(len(series.target.components), message)
+        self._commit.records.append(Record((*series.index, replica.number), Status.FAILED, outcome))
+        self._journal([replica])
+
+    def _journal(self, replicas: Iterable[Replica]) -> None:
+        for replica in replicas:
+            cell, digest = (*replica.series.index, replica.number), replica.series.digest
+            for job, result in replica.fresh:
+                entry = Entry(cell, digest, job.name, result.cost, result.seconds, result.values)
+                self._commit.jobs.append(entry)
+                if early := job.level(result):
+                    self._commit.levels.append((cell, *early))
+            replica.fresh = []
+
+    def tick(self, engine: Engine) -> None:
+        self._check()
+        backlog = len(self._commit.records) >= _MOST_RECORDS
+        if self._writing and (self._writing.done() or backlog):
+            self._wait()
+        if not self._writing and (backlog or time.monotonic() >= self._due):
+            self._begin(engine)
+        if self._progress.due():
+            failed = f" ({self.failures:,} failed)" if self.failures else ""
+            count = f"{self.done + self.failures:,}/{self._total:,} replicas{failed}"
+            self._progress.show(engine, count)
+
+    def _begin(self, engine: Engine) -> None:
+        self._journal(engine.open)
+        commit, self._commit = self._commit, Commit()
+        if commit.records or commit.jobs:
+            self._writing = self._thread.submit(self._store.commit, commit)
+            self._due = time.monotonic() + COMMIT_SECONDS
+
+    def _wait(self) -> None:
+        if self._writing:
+            self._writing.result()  # a failure stays, so that nothing is written after it
+            self._writing = None
+
+    def close(self, engine: Engine) -> None:
+        """Commit all that has finished."""
+        with self._thread:
+            self._wait()
+            self._begin(engine)
+            self._wait()

@@ -1,0 +1,223 @@
+"""Batches on a `distributed` cluster. Workers need this package, but no file of the user's."""
+
+import asyncio
+import logging
+import pickle
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast
+
+from distributed import Client, KilledWorker, get_worker
+from distributed.worker import thread_state
+
+from mlsa_dist import __version__
+from mlsa_dist.errors import InputError, MlsaError
+from mlsa_dist.kernels import usercode
+from mlsa_dist.runtime.batch import Batch, Report, reason, run_batch
+from mlsa_dist.runtime.pool import Pool
+from mlsa_dist.study.stored import versions
+from mlsa_dist.targets import Target
+
+log = logging.getLogger("mlsa_dist")
+
+SILENCE_SECONDS = 60.0
+_KEPT_TARGETS = 1024
+
+# Sent as text to `eval`, which any Python can load. So the scheduler needs nothing of ours, and a
+# worker with a wrong installation can still say what it has.
+_PROBE = """
+import importlib, platform
+found = {"python": platform.python_version()}
+for name in ("mlsa_dist", "numpy", "numba", "llvmlite", "scipy"):
+    try:
+        found[name.replace("_", "-")] = importlib.import_module(name).__version__
+    except Exception:
+        pass
+"""
+_TASK = f"""{_PROBE}
+if found.get("mlsa-dist") == version and found["python"].startswith(python):
+    found = importlib.import_module("{__name__}").work(payload)
+"""
+_RUN = "exec(code, names) or names['found']"
+
+_targets: OrderedDict[str, Target] = OrderedDict()
+_targets_lock = threading.Lock()
+
+
+def work(payload: bytes) -> bytes | None:
+    """Run a batch on a worker. None asks for the batch again, with its targets."""
+    batch, shipped = pickle.loads(payload)
+    targets = {}
+    with _targets_lock:
+        for digest in {digest for digest, _, _ in batch.items}:
+            if digest not in _targets:
+                if digest not in shipped:
+                    return None
+                _targets[digest] = pickle.loads(shipped[digest])
+            _targets.move_to_end(digest)
+            targets[digest] = _targets[digest]
+        while len(_targets) > _KEPT_TARGETS:
+            _targets.popitem(last=False)
+    worker, key = get_worker(), thread_state.key
+
+    def cancelled() -> bool:
+        task = worker.state.tasks.get(key)
+        return task is None or task.state == "cancelled" or "clos" in worker.status.name
+
+    report = run_batch(batch, targets, cancelled)
+    return pickle.dumps(report, pickle.HIGHEST_PROTOCOL)
+
+
+def _minor(python: str) -> str:
+    return python.rpartition(".")[0] + "."
+
+
+def _mismatch(worker: str, found: Mapping[str, str]) -> str | None:
+    ours = versions()
+    if "mlsa-dist" not in found:
+        has = "does not have mlsa-dist installed"
+    elif found["mlsa-dist"] != ours["mlsa-dist"]:
+        has = f"has mlsa-dist version {found['mlsa-dist']}"
+    elif _minor(found["python"]) != _minor(ours["python"]):
+        has = f"has Python version {found['python']}"
+    else:
+        return None
+    return (
+        f"{worker} {has}. Every worker needs mlsa-dist version {__version__} "
+        f"on Python {_minor(ours['python'])}x, as here."
+    )
+
+
+def check_workers(client: Client) -> None:
+    """Raises `InputError` if a present worker cannot run our tasks. Later ones check themselves."""
+    ours, doubts = versions(), set()
+    answers = client.run(eval, _RUN, {"code": _PROBE, "names": {}}, on_error="ignore")
+    for address, found in answers.items():
+        if message := _mismatch(f"The worker at {address}", found):
+            raise InputError(message)
+        doubts |= {
+            f"{n} {v} (here {ours[n]})" for n, v in found.items() if v != ours[n] and n != "python"
+        }
+    if doubts:
+        log.warning(f"Workers have {', '.join(sorted(doubts))}: the last bits of results may vary.")
+
+
+class Remote(Pool):
+    overhead = 2e-3
+
+    def __init__(self, client: Client, capacity: int = 0) -> None:
+        super().__init__()
+        self._client = client
+        self.capacity = capacity
+        self._address = client.scheduler.address
+        self._names = {"version": __version__, "python": _minor(versions()["python"])}
+        self._blobs: dict[str, bytes] = {}
+        self._carried: dict[str, int] = {}
+        self._futures: dict[str, Any] = {}
+        self._suspects: set[Any] = set()
+        self._submitted = 0
+        self._cancelled = False
+        self._heard = time.monotonic()
+        self.slots = sum(client.nthreads().values())
+        self._loop = cast(Any, client.loop)
+        self._loop.add_callback(self._watch)
+
+    async def _watch(self) -> None:
+        """Follow the number of workers, which also shows that the scheduler is alive."""
+        while not self._cancelled:
+            with suppress(Exception):
+                self.slots = sum((await self._client.scheduler.ncores()).values())
+                self._heard = time.monotonic()
+            await asyncio.sleep(0.5)
+
+    def _lost(self) -> MlsaError:
+        return MlsaError(
+            f"The connection to the scheduler at {self._address} was lost. "
+            "Run again to go on from what was committed."
+        )
+
+    def collect(self, timeout: float) -> list[tuple[str, Report]]:
+        if reports := super().collect(timeout):
+            self._heard = time.monotonic()
+        elif self._client.status != "running" or time.monotonic() - self._heard > SILENCE_SECONDS:
+            raise self._lost()
+        return reports
+
+    def submit(self, batch: Batch, targets: Mapping[str, Target]) -> None:
+        # A worker keeps the targets it has seen, so only a target's first batches carry it, and
+        # any that a worker has sent back. As a dependency it would draw tasks to its holders.
+        shipped = {}
+        for digest in {digest for digest, _, _ in batch.items}:
+            self._carried[digest] = self._carried.get(digest, 0) + 1
+            if self._carried[digest] <= max(self.slots, 1) + 1:
+                if digest not in self._blobs:
+                    self._blobs[digest] = usercode.dumps(targets[digest])
+                shipped[digest] = self._blobs[digest]
+        sent = batch
+        if self._suspects and any(
+            (parts, job.name) in self._suspects for _, parts, job in batch.items
+        ):
+            sent = batch._replace(items=batch.items[:1])
+        try:
+            payload = pickle.dumps((sent, shipped), pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError):  # a job that holds a closure
+            payload = usercode.dumps((sent, shipped))
+        self._submitted += 1
+        try:
+            future = self._client.submit(
+                partial(eval, _RUN, {"code": _TASK, "names": self._names | {"payload": payload}}),
+                key=batch.key,
+                priority=-self._submitted,
+            )
+        except Exception as error:
+            if self._client.status != "running":
+                raise self._lost() from error
+            raise
+        self._futures[batch.key] = future
+        self._loop.add_callback(self._receive, sent, future)
+
+    async def _receive(self, batch: Batch, future: Any) -> None:
+        report: Report | BaseException
+        try:
+            report = self._read(batch, await future)
+        except KilledWorker:
+            report = self._blame(batch)
+        except (Exception, asyncio.CancelledError) as error:
+            if self._cancelled:
+                report = Report(())
+            elif future.status == "error":
+                report = MlsaError(f"A worker could not load its task: {reason(error)}")
+            else:
+                report = self._lost()
+        self._futures.pop(batch.key, None)
+        self._reports.put((batch.key, report))
+
+    def _read(self, batch: Batch, answer: Any) -> Report | BaseException:
+        if isinstance(answer, dict):
+            return MlsaError(_mismatch("A worker that joined the cluster", answer))
+        if answer is None:
+            for digest, _, _ in batch.items:
+                self._carried[digest] = 0
+            return Report(())
+        report: Report = pickle.loads(answer)
+        return report
+
+    def _blame(self, batch: Batch) -> Report:
+        """Several workers died under a batch. Its jobs get another chance, one at a time."""
+        jobs = {(parts, job.name) for _, parts, job in batch.items}
+        if len(jobs) == 1 and jobs <= self._suspects:
+            name = batch.items[0][2].name
+            return Report([f"{name}: every worker that ran it died (a crash, or out of memory)"])
+        self._suspects |= jobs
+        return Report(())
+
+    def cancel(self) -> None:
+        futures = [] if self._cancelled else list(self._futures.values())
+        self._cancelled = True
+        if futures and self._client.status == "running":
+            with suppress(Exception):
+                self._client.sync(self._client.cancel, futures, callback_timeout=0.3)

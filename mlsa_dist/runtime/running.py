@@ -1,0 +1,188 @@
+"""Running a study into a store, and running one computation without any."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+
+from mlsa_dist.errors import MlsaError
+from mlsa_dist.methods.base import Rounds
+from mlsa_dist.runtime.batch import Parts
+from mlsa_dist.runtime.clusters import Cluster, choose
+from mlsa_dist.runtime.engine import Engine, Listener, Replica, Series
+from mlsa_dist.runtime.progress import Progress, duration
+from mlsa_dist.runtime.recorder import Recorder, no_outcome
+from mlsa_dist.runtime.signals import deferred_interrupts
+from mlsa_dist.store import open_results
+from mlsa_dist.store.files import Location
+from mlsa_dist.store.schema import Status
+from mlsa_dist.store.writer import Commit, Record, Store
+from mlsa_dist.study import Study
+from mlsa_dist.study.stored import Merged, digest, merge
+from mlsa_dist.study.study import default_store, plan_study
+from mlsa_dist.study.values import within
+from mlsa_dist.targets import Target
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger("mlsa_dist")
+T = TypeVar("T")
+_SALVAGE_SECONDS = 0.4
+
+
+def run(
+    study: Study | str | os.PathLike[str],
+    store: Location | None = None,
+    cluster: Cluster = None,
+    *,
+    workers: int | None = None,
+    fuse: bool = True,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Compute what a store lacks of a study, and return all that the store then holds.
+
+    `study` is a `Study` or the path of a study file. `store` is a path or an fsspec URL, by default
+    `results/NAME.zarr`. `cluster` is `"threads"` (the default), `"processes"`, a scheduler's
+    address, the path of a recipe or a scheduler file, or a `distributed.Client`. Neither it,
+    `workers` nor `fuse` changes a number.
+
+    A replica that fails has `status` 2 and its reason in `message`, and the next run retries it.
+    """
+    study = study if isinstance(study, Study) else Study.from_file(study)
+    store = default_store(study) if store is None else store
+    if failures := execute(study, store, cluster, workers, fuse, progress):
+        log.warning(f"{failures:,} replica(s) failed: see `message` where `status` is 2.")
+    return open_results(store)
+
+
+def missing(study: Study, merged: Merged, store: Store) -> list[Series]:
+    """The replicas of each plan that are not done."""
+    series = []
+    cases = merged.layout.attrs["identity"]["cases"]
+    for (case, method, accuracy, plan), index, plan_digest in merged.plans:
+        wanted = np.ones(study.replicas, bool)
+        if all(i < size for i, size in zip(index, store.status.shape, strict=False)):
+            stored = store.status[index][: study.replicas]
+            wanted[: len(stored)] = stored != Status.DONE
+        where = f"-case={index[0]}" if case.swept else ""
+        series.append(
+            Series(
+                label=method.label,
+                title=f"{method.label}{where}-accuracy={accuracy:g}",
+                digest=plan_digest,
+                target_digest=cases[case.key]["digest"],
+                target=case.target,
+                rounds=plan.rounds,
+                jobs=plan.jobs,
+                parts=partial(_parts, study.seed, case.key, method.label, accuracy),
+                replicas=range(study.replicas) if wanted.all() else np.flatnonzero(wanted),  # type: ignore[arg-type]
+                share=min(min(study.accuracy) / accuracy, 1.0) ** 2 + 1e-6,
+                index=index,
+            )
+        )
+    return series
+
+
+def _parts(*parts: Any) -> Parts:
+    return parts
+
+
+def check_targets(study: Study, series: list[Series]) -> None:
+    """Probe and compile the models that have work to do, so that a fault stops the run early."""
+    needed = {id(each.target) for each in series if len(each.replicas)}
+    notices: dict[str, None] = {}
+    for case in study._cases:
+        if id(case.target) in needed:
+            with within(f"case {case.title}" if case.swept else ""):
+                notices |= dict.fromkeys(case.target.check())
+    for notice in notices:
+        log.warning(notice)
+
+
+def execute(
+    study: Study, location: Location, cluster: Cluster, workers: int | None, fuse: bool, show: bool
+) -> int:
+    """Run a study into a store. Returns the number of replicas that failed."""
+    start = time.monotonic()
+    connect = choose(cluster, workers)
+    planned = plan_study(study)
+    with closing(Store(location)) as store:
+        store.lock()
+        merged = merge(study, planned, store)
+        series = [each for each in missing(study, merged, store) if len(each.replicas)]
+        total = sum(len(each.replicas) for each in series)
+        if not total:
+            store.extend(merged.layout)
+            log.info(f"Nothing to compute: {store.location} has every replica.")
+            return 0
+        check_targets(study, series)
+        with connect() as pool:
+            if merged.stale:
+                blank = no_outcome(len(merged.layout.components))
+                store.commit(Commit([Record(cell, Status.PENDING, blank) for cell in merged.stale]))
+            store.extend(merged.layout)
+            if kept := len(planned) * study.replicas - total:
+                log.info(f"{store.location} has {kept:,} replicas already; {total:,} to compute.")
+            with deferred_interrupts() as check, Progress(study.name, show) as progress:
+                recorder = Recorder(store, total, progress, check)
+                engine = Engine(pool, series, recorder, fuse)
+                try:
+                    engine.run()
+                except KeyboardInterrupt:
+                    with suppress(MlsaError):
+                        engine.salvage(_SALVAGE_SECONDS)
+                    raise
+                finally:
+                    recorder.close(engine)
+    took = duration(time.monotonic() - start)
+    log.info(f"Computed {recorder.done:,} replicas in {took}. Results are in {store.location}.")
+    return recorder.failures
+
+
+class _Single(Listener, Generic[T]):
+    result: tuple[T, float, float]
+
+    def __init__(self, progress: Progress, detail: Callable[[], str] | None) -> None:
+        self._progress = progress
+        self._detail = detail
+
+    def finished(self, replica: Replica, value: Any) -> None:
+        self.result = (value, replica.cost, replica.seconds)
+
+    def tick(self, engine: Engine) -> None:
+        for replica in engine.open:
+            replica.fresh = []
+        if self._progress.due():
+            detail = f"{self._detail()}, " if self._detail else ""
+            self._progress.show(engine, f"{detail}cost {engine.cost:.3g}")
+
+
+def drive(
+    rounds: Rounds[T],
+    target: Target,
+    parts: Parts,
+    cluster: Cluster = None,
+    workers: int | None = None,
+    progress: str | None = None,
+    detail: Callable[[], str] | None = None,
+) -> tuple[T, float, float]:
+    """Run one generator of rounds: what it returns, its counted cost and its CPU seconds.
+
+    Each job draws from `Stream.named(*parts, job.name)`, and a failed job raises `SampleError`.
+    `progress` is the title under which progress is shown, if any, and `detail` says more.
+    """
+    identity = "" if cluster in (None, "threads") else digest(target.identity())
+    label = progress or "mlsa"
+    series = Series(label, label, identity, identity, target, lambda: rounds, None, lambda _: parts)
+    with choose(cluster, workers)() as pool, Progress(label, progress is not None) as shown:
+        listener = _Single[T](shown, detail)
+        Engine(pool, [series], listener).run()
+    return listener.result
