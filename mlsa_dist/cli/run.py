@@ -1,0 +1,65 @@
+"""`mlsa run`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+
+def command(
+    study: Annotated[Path, typer.Argument(help="A study file.", metavar="STUDY")],
+    store: Annotated[
+        str | None, Option(metavar="PATH", help="A folder or URL. [default: results/NAME.zarr]")
+    ] = None,
+    cluster: Annotated[
+        str, Option(metavar="WHERE", help="threads, processes, a scheduler's address, or a file.")
+    ] = "threads",
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Workers to start. [default: one a core]")
+    ] = None,
+    replicas: Annotated[
+        str | None, Option(metavar="N", help="Replicas, in place of the study's.")
+    ] = None,
+    method: Annotated[
+        list[str] | None, Option(metavar="LABEL", help="Only this method. May be repeated.")
+    ] = None,
+    accuracy: Annotated[
+        list[str] | None, Option(metavar="EPS", help="Only this accuracy. May be repeated.")
+    ] = None,
+    no_fuse: Annotated[
+        bool, Option("--no-fuse", help="Make every level a Dask task, however short.")
+    ] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show the tasks, cost and expected time. Store nothing.")
+    ] = False,
+) -> None:
+    """Run a study, or resume or extend it, and print its summary."""
+    from mlsa_dist.runtime.running import execute
+    from mlsa_dist.study import Study
+    from mlsa_dist.study.study import default_store
+
+    chosen = Study.from_file(study).select(method, accuracy, replicas)  # type: ignore[arg-type]
+    location = default_store(chosen) if store is None else store
+    if dry_run:
+        from mlsa_dist.cli.forecast import print_forecast
+
+        print_forecast(chosen, location, cluster, workers)
+        return
+    try:
+        failures = execute(chosen, location, cluster, workers, not no_fuse, True)
+    except KeyboardInterrupt:
+        print("Interrupted. What had finished is kept: run again to resume.", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+    from mlsa_dist.cli.status import failure_lines
+    from mlsa_dist.cli.summary import print_summary
+    from mlsa_dist.store import open_results
+
+    dataset = open_results(location)
+    print_summary(dataset)
+    if failures:
+        heading = f"{failures:,} replica(s) failed. The next run retries them."
+        print(heading, *failure_lines(dataset), sep="\n", file=sys.stderr)
+        raise typer.Exit(1)
