@@ -27,8 +27,7 @@ def reference(target: Any) -> list[float] | None:
     if target.kind == "mean":
         return [0.0]
     if target.kind == "probability":
-        threshold = target.below if target.above is None else target.above
-        below = 2 * normal.cdf(math.sqrt(max(1 + threshold / tau, 0))) - 1
+        below = 2 * normal.cdf(math.sqrt(max(1 + target.threshold / tau, 0))) - 1
         return [below if target.above is None else 1 - below]
     x = normal.inv_cdf((1 + target.alpha) / 2)
     var = tau * (x * x - 1)

@@ -44,7 +44,7 @@ def reference(target: Any) -> list[float] | None:
     if target.kind == "mean":
         return [0.0]
     if target.kind == "probability":
-        level = 1 + (target.below if target.above is None else target.above) / floating
+        level = 1 + target.threshold / floating
         below = normal.cdf(math.log(level) / s + s / 2) if level > 0 else 0.0
         return [below if target.above is None else 1 - below]
     z = normal.inv_cdf(target.alpha)

@@ -91,9 +91,6 @@ class Real(Value):
     def equals(self, other: Real | float) -> Mask:
         return self._compare("==", other)
 
-    def is_finite(self) -> Mask:
-        return abs(self) < float("inf")
-
     def muladd(self, factor: Real | float, term: Real | float) -> Real:
         """self * factor + term, fused where the CPU can. No formula may rely on the fusing."""
         return self._call("fmuladd", factor, term)

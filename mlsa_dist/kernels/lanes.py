@@ -23,7 +23,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import ModelError
 from mlsa_dist.kernels import vmath
-from mlsa_dist.kernels.ir import BIT, DOUBLE, INT, Mask, Real
+from mlsa_dist.kernels.ir import BIT, DOUBLE, INT, Bits, Mask, Real
 from mlsa_dist.kernels.memory import ROW
 from mlsa_dist.kernels.translate import definition, optimise, translate
 
@@ -192,6 +192,8 @@ def _maths() -> str:
 class _LaneLibrary(codegen.JITCodeLibrary):
     """Inlines everything into the loop, swaps in our maths, and unrolls the user's own loops."""
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         names = "|".join(vmath.REPLACEMENTS)
         text = re.sub(
@@ -274,12 +276,12 @@ def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneM
     with cgutils.for_range(builder, count) as loop:
         lane = Lane(builder, loop.index, params)
         result = body(lane)
-        bad = Mask(builder, BIT(0))
+        bad = Bits(builder, builder.load(failed))
         for row, entry in enumerate(result.entries):
             entry = lane.raised.choose(np.nan, entry)
             builder.store(entry.raw, lane.slot(out, row))
-            bad |= ~entry.is_finite()
-        builder.store(builder.or_(builder.load(failed), builder.sext(bad.raw, INT)), failed)
+            bad |= (entry - entry).as_bits()  # all zeros if it is finite
+        builder.store(bad.raw, failed)
         latch = builder.block
     latch.terminator.set_metadata("llvm.loop", _loop_hints(module))
     builder.ret(builder.load(failed))

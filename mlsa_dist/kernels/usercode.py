@@ -15,7 +15,7 @@ import sys
 import sysconfig
 import textwrap
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache, partial
 from io import BytesIO

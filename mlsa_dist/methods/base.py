@@ -80,7 +80,7 @@ class Plan:
 
 
 class Settings(BaseModel):
-    """Frozen, validated settings. None is a list: in a study, a list is one value an accuracy."""
+    """Frozen settings. In a study, a list (but for `bounds`) is one value an accuracy."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 

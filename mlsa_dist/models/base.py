@@ -51,7 +51,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, count: int) -> Floats:
-        """The next samples, as (leg, output, sample). Raises `SampleError` unless all are finite."""
+        """The next samples, as (leg, output, sample). Raises `SampleError` on one not finite."""
 
     @abstractmethod
     def vary(self, varied: Varied) -> None:

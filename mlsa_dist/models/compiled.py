@@ -33,8 +33,7 @@ def where_raised(error: BaseException) -> str:
     """The last line of the user's own code that an exception passed through."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [f for f in frames if not is_installed(f.filename) and f.filename != params.__file__]
-    frame = (own or frames or [None])[-1]
-    return f"\n  at {locate(frame.filename, frame.lineno or 0)}" if frame else ""
+    return "".join(f"\n  at {locate(f.filename, f.lineno or 0)}" for f in (own or frames)[-1:])
 
 
 class Stage(NamedTuple):

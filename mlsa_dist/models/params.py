@@ -80,7 +80,7 @@ class Params(Mapping[str, Any]):
         """One record of 8-byte fields, in alphabetical order."""
         names = sorted(self)
         fields = [(n, "i8" if isinstance(self[n], int) else "f8", np.shape(self[n])) for n in names]
-        dtype = np.dtype(fields or [("", "f8")], align=True)
+        dtype = np.dtype(fields or [("", "f8", ())], align=True)
         return np.array([tuple(self[name] for name in names) or (0.0,)], dtype)
 
     def attributes(self) -> Attributes:

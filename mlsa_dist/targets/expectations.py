@@ -53,6 +53,10 @@ class Probability(Expectation):
         side = "below" if self.above is None else "above"
         object.__setattr__(self, side, check_number(side, getattr(self, side)))
 
+    @property
+    def threshold(self) -> float:
+        return float(self.arguments["below" if self.above is None else "above"])
+
     def integrand(self, samples: Floats) -> Floats:
-        hit = samples <= self.below if self.above is None else samples > self.above
+        hit = samples <= self.threshold if self.above is None else samples > self.threshold
         return hit.astype(np.float64)

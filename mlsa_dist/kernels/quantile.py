@@ -1,0 +1,141 @@
+"""The VaR and ES recursions, for one chain or a coupled pair."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from mlsa_dist.kernels import vmath
+from mlsa_dist.kernels.ir import Real
+from mlsa_dist.kernels.jit import inlined, kernel
+from mlsa_dist.outcome import Floats
+
+
+class State(NamedTuple):
+    """A pair of chains, and running sums of the fine one's terms less the coarse one's.
+
+    A single chain keeps `coarse` at its start, so that its sums do not cancel for a large loss.
+    """
+
+    fine: float
+    coarse: float
+    iterates: float = 0.0
+    hits: float = 0.0
+    """Samples at or above the iterate."""
+    disagreements: float = 0.0
+    """Iterations at which just one chain had a hit."""
+    shortfall: float = 0.0
+    """ξ + (X − ξ)⁺/(1 − α), whose running mean is the ES recursion."""
+    shortfall_squares: float = 0.0
+    projections: float = 0.0
+
+
+@intrinsic
+def decay(typing_context: Any, base: Any, power: Any) -> Any:
+    """base**-power for a positive base, in a loop that should vectorise."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, y = (Real(builder, argument) for argument in arguments)
+        return vmath.exp(-y * vmath.log(x)).raw
+
+    return types.float64(types.float64, types.float64), emit
+
+
+@inlined
+def step_sizes(out: Floats, gain: float, first: float, power: float) -> None:
+    """gain/(first + i)**power."""
+    if power == 1.0:
+        for i in range(len(out)):
+            out[i] = gain / (first + i)
+    else:
+        for i in range(len(out)):
+            out[i] = gain * decay(first + i, power)
+
+
+@inlined
+def load(s: Floats) -> State:
+    return State(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7])
+
+
+@inlined
+def save(s: Floats, state: State) -> None:
+    s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7] = state
+
+
+@inlined
+def _move(xi: float, x: float, gamma: float, rule: Any) -> tuple[float, float, float, float]:
+    """(next iterate, hit, shortfall term, projected)."""
+    odds, low, high = rule
+    hit, term, moved = 0.0, xi, xi - gamma
+    if x >= xi:
+        hit, term, moved = 1.0, xi + (x - xi) * odds, xi + gamma * (odds - 1.0)
+    if low <= moved <= high:
+        return moved, hit, term, 0.0
+    return (low if moved < low else high), hit, term, 1.0
+
+
+@inlined
+def advance(s: State, fine: float, coarse: float, coupled: bool, gamma: float, rule: Any) -> State:
+    """One iteration. `rule` is (1/(1 − α), lower bound, upper bound)."""
+    xi, hit, term, projected = _move(s.fine, fine, gamma, rule)
+    eta, other_hit, other_term, other_projected = s.coarse, 0.0, s.coarse, 0.0
+    if coupled:
+        eta, other_hit, other_term, other_projected = _move(s.coarse, coarse, gamma, rule)
+    hit, term = hit - other_hit, term - other_term
+    return State(
+        xi,
+        eta,
+        s.iterates + (xi - eta),
+        s.hits + hit,
+        s.disagreements + abs(hit),
+        s.shortfall + term,
+        s.shortfall_squares + term * term,
+        s.projections + projected + other_projected,
+    )
+
+
+@kernel
+def run_quantile(
+    stored: Floats, fine: Floats, coarse: Floats, gammas: Floats, step: Any, rule: Any
+) -> None:
+    """Feed samples to a chain, or to a pair unless `coarse` is empty.
+
+    `step` is (gain, offset + the first iteration's number, power), and `gammas` is scratch.
+    """
+    state = load(stored)
+    for start in range(0, len(fine), len(gammas)):
+        step_sizes(gammas, step[0], step[1] + start, step[2])
+        x, y = fine[start : start + len(gammas)], coarse[start : start + len(gammas)]
+        if len(coarse):
+            for i in range(len(x)):
+                state = advance(state, x[i], y[i], True, gammas[i], rule)
+        else:
+            for i in range(len(x)):
+                state = advance(state, x[i], 0.0, False, gammas[i], rule)
+    save(stored, state)
+
+
+@kernel
+def linear_response(step: Any, slope: float, iterations: int, averaged: bool) -> Any:
+    """(memory, variance) of the linearised chain e ← (1 − γ·slope)·e + γ·noise.
+
+    The estimate keeps the share `memory` of the starting error, and has this `variance` for noise
+    of variance 1. The sum runs backwards over cells in which γ is nearly constant.
+    """
+    gain, offset, power = step
+    stop, carried, variance = float(iterations), 0.0 if averaged else 1.0, 0.0
+    while stop > 0:
+        size = min(max(np.floor(0.04 * (offset + stop)), 1.0), np.ceil(iterations / 32), stop)
+        gamma = gain / (offset + stop - 0.5 * (size - 1)) ** power
+        rate = max(gamma * slope, 1e-300)
+        kept = np.exp(-rate * size)
+        if averaged:
+            half = carried * np.sqrt(kept) + np.expm1(-0.5 * rate * size) / np.expm1(-rate)
+            variance += size * (gamma * half / iterations) ** 2
+            carried = carried * kept + np.expm1(-rate * size) / np.expm1(-rate)
+        else:
+            variance += (gamma * carried) ** 2 * np.expm1(-2 * rate * size) / np.expm1(-2 * rate)
+            carried *= kept
+        stop -= size
+    return (carried / iterations if averaged else carried), variance

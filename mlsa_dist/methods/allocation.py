@@ -1,0 +1,46 @@
+"""Iterations for each level of multilevel SA on nested models (Crépey, Frikha and Louzi)."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from mlsa_dist.errors import InputError
+from mlsa_dist.methods.counts import power, round_up
+
+Framework = Literal["moments", "gaussian", "lipschitz"]
+"""What is assumed of the inner noise: finite moments, Gaussian tails, or a Lipschitz conditional
+distribution function."""
+
+
+def disagreement(framework: Framework, h: float, moments: float | None) -> float:
+    """The order v of the chance that the fine and coarse indicators differ at bias h."""
+    if framework == "moments":
+        assert moments is not None
+        return float(h ** (moments / (2 * (1 + moments))))
+    if framework == "lipschitz":
+        return math.sqrt(h)
+    if h >= 1:
+        raise InputError("The `gaussian` framework needs `coarsest` of at least 2, since ln h = 0.")
+    return math.sqrt(-h * math.log(h))
+
+
+def optimal_iterations(
+    shares: Sequence[float], costs: Sequence[float], accuracy: float, rate: float, scale: float
+) -> list[int]:
+    """N_l = s·ε^(−2/b)·(Σ c)^(1/b)·a_l, for `shares` a, `costs` c and `rate` b."""
+    total = scale * power(sum(costs) / accuracy / accuracy, 1 / rate)
+    return [round_up(total * share) for share in shares]
+
+
+def var_iterations(
+    biases: Sequence[float], variances: Sequence[float], accuracy: float, rate: float, scale: float
+) -> list[int]:
+    """The least cost Σ N_l/h_l at which the mean squared error Σ v_l·N_l^−b is of order ε²."""
+    shares = [(h * v) ** (1 / (1 + rate)) for h, v in zip(biases, variances, strict=True)]
+    costs = [share / h for share, h in zip(shares, biases, strict=True)]
+    return optimal_iterations(shares, costs, accuracy, rate, scale)
+
+
+def es_iterations(biases: Sequence[float], scale: float) -> list[int]:
+    """N_l = s·h_L⁻²·L·h_l."""
+    return [round_up(scale * (len(biases) - 1) * h / biases[-1] ** 2) for h in biases]
