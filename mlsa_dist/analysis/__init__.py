@@ -5,7 +5,19 @@ path of a store.
 """
 
 from mlsa_dist.analysis.accuracy import normality, summarize
+from mlsa_dist.analysis.levels import level_rates
+from mlsa_dist.analysis.page import report
+from mlsa_dist.analysis.paper import figures
 from mlsa_dist.analysis.scaling import slopes, speedup
 from mlsa_dist.analysis.stores import compare
 
-__all__ = ["compare", "normality", "slopes", "speedup", "summarize"]
+__all__ = [
+    "compare",
+    "figures",
+    "level_rates",
+    "normality",
+    "report",
+    "slopes",
+    "speedup",
+    "summarize",
+]

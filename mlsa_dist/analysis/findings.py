@@ -56,13 +56,17 @@ def _exact_methods(replicas: Replicas) -> set[int]:
 
 
 class _Race:
-    """The methods at the tightest error that two rivals reached, so that a win is measured."""
+    """The methods at one error: a tight one, at which the winner was measured."""
 
     def __init__(self, replicas: Replicas, curves: dict[int, Curve], rivals: list[int]) -> None:
         self.replicas, self.curves, self.rivals = replicas, curves, rivals
-        best = sorted(curves[m].error[0].min() for m in rivals)
-        self.error = float(best[min(1, len(best) - 1)])
-        self.winner = self.cheapest(self.error)
+        best = sorted(float(curves[m].error[0].min()) for m in rivals)
+        # Giving up a factor of two in error is worth it if more of the rivals were measured there.
+        close = [error for error in best if error <= best[:2][-1] + np.log(2)]
+        for error in best[len(close) - 1 :]:
+            self.error, self.winner = error, self.cheapest(error)
+            if curves[self.winner].error[0].min() <= error:
+                break
 
     def work(self, method: int, error: float, work: str = "cost") -> Floats:
         curve = self.curves[method] if work == "cost" else Curve.of(self.replicas, method, work)
@@ -75,8 +79,7 @@ class _Race:
         return needed
 
     def cheapest(self, error: float) -> int:
-        reached = [m for m in self.rivals if self.curves[m].error[0].min() <= error]
-        return min(reached, key=lambda m: self.work(m, error)[0])
+        return min(self.rivals, key=lambda m: np.nan_to_num(self.work(m, error)[0], nan=np.inf))
 
     def gain(self, method: int, work: str = "cost") -> Estimate:
         return ratio(self.work(method, self.error, work), self.work(self.winner, self.error, work))
@@ -95,11 +98,17 @@ class _Race:
             for m, gain in gains.items()
             if np.isfinite(gain.value) and gain.interval(self.replicas.confidence)[0] <= 1
         ]
-        among = (
-            " of the methods without exact samples" if len(self.rivals) < len(self.curves) else ""
+        inexact = len(self.rivals) < len(self.curves)
+        headline = f"At {at}, {winner} is the cheapest method"
+        headline += " without exact samples" if inexact else ""
+        beaten = [m for m, gain in gains.items() if gain.value > 1 and names[m] not in level]
+        if measured := [m for m in beaten if self.curves[m].spans(self.error)]:
+            last = measured[-1]
+            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}"
+        yield headline + (
+            f", though level with {listing(level, 4)} within sampling error." if level else "."
         )
-        tie = f", but within sampling error of {listing(level)}" if level else ""
-        yield f"At {at}, {winner} is the cheapest{among}{tie}: a cost of {cost} a replica."
+        yield f"{winner} needs a cost of {cost} a replica."
         for method in gains:
             yield f"{names[method]} {self._needs(method)}."
         yield from self._crossover()
@@ -145,9 +154,13 @@ def warnings(replicas: Replicas, summary: xr.Dataset) -> list[str]:
             f"{'Some cases have' if some else 'There is'} no reference value, so the error shown "
             "is the spread of the replicas, which excludes bias."
         )
-    for m, label in enumerate(replicas.methods):
-        row = summary.isel(method=m)
-        notes += [f"{label}: {note}." for note in _method_warnings(replicas, m, row)]
+    started = (summary["done"] + summary["failed"]).values.any(axis=1)
+    for m in np.flatnonzero(started).tolist():
+        own = _method_warnings(replicas, m, summary.isel(method=m))
+        notes += [f"{replicas.methods[m]}: {note}." for note in own]
+    if waiting := int(summary["pending"].values[~started].sum()):
+        labels = [replicas.methods[m] for m in np.flatnonzero(~started)]
+        notes.append(f"{listing(labels, 12)}: not started, {count(waiting, 'replica')} pending.")
     done = summary["done"].values
     if ((done > 0) & (done < MIN_REPLICAS)).any():
         notes.append(f"Rows with fewer than {MIN_REPLICAS} finished replicas have no intervals.")
@@ -162,8 +175,8 @@ def _method_warnings(replicas: Replicas, method: int, summary: xr.Dataset) -> It
     if pending.any():
         yield f"{count(pending.sum(), 'replica')} pending {where(pending)}"
     if failed.any():
-        reasons = _reasons(replicas, method, failed.sum())
-        yield f"{count(failed.sum(), 'replica')} failed {where(failed)}, left out{reasons}"
+        lost, reasons = count(failed.sum(), "replica"), _reasons(replicas, method, failed.sum())
+        yield f"{lost} failed {where(failed)} (not in the figures){reasons}"
     if summary["flagged"].any():
         flags = replicas.read("flags")
         raised = {
@@ -176,7 +189,7 @@ def _method_warnings(replicas: Replicas, method: int, summary: xr.Dataset) -> It
                 meaning = Flag(bit).explain()[0] if bit in map(int, Flag) else f"flag {bit}"
                 yield (
                     f"{counts.sum():,} of {count(int(summary['done'].sum()), 'replica')} flagged "
-                    f"{where(counts)}, kept in: {meaning}"
+                    f"{where(counts)} (still in the figures): {meaning}"
                 )
     if drifting.any():
         yield (

@@ -98,8 +98,9 @@ class Replicas:
         self.methods = [str(label) for label in dataset["method"].values]
         self.accuracies: Floats = dataset["accuracy"].values.astype(float)
         self.components = [str(name) for name in dataset["component"].values]
-        self.problem = attribute(dataset, "study").get("problem", {})
-        self.is_function = self.problem.get("target") == "function" and component is None
+        self.study = attribute(dataset, "study")
+        self.target = self.study.get("target", {})
+        self.is_function = self.target.get("kind") == "function" and component is None
         self.nodes = slice(None) if self.is_function else self._node(component)
         self.component = "function" if self.is_function else self.components[self.nodes][0]
         self.status = self.read("status")
@@ -150,6 +151,16 @@ class Replicas:
 
     def rows_of(self, method: int) -> list[Row]:
         return [row for row in self.rows if row.method == method]
+
+    def tightest(self, least: int = 1) -> list[Row]:
+        """For each method, the row of tightest accuracy that has at least this many replicas."""
+        return list({row.method: row for row in self.rows if len(row.case) >= least}.values())
+
+    def read_row(self, row: Row, name: str, *dims: str) -> Floats:
+        """One row of a variable, as (replica, *dims), without loading the rest of it."""
+        part = self.dataset[name].isel(method=row.method, accuracy=row.accuracy)
+        part = part.isel(component=self.nodes, missing_dims="ignore")
+        return part.transpose("case", "replica", *dims).values[row.done]
 
     def table(self, values: Mapping[str, tuple[Any, Any]], **coords: Any) -> xr.Dataset:
         """A result of the analysis, labelled as the store is."""

@@ -1,14 +1,16 @@
 """Datasets as the analysis expects them: from a path, after a selection, or several joined."""
 
-import json
 from collections.abc import Mapping
+from contextlib import suppress
+from fractions import Fraction
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mlsa_dist.errors import InputError
+from mlsa_dist.analysis.wording import accuracy_label
+from mlsa_dist.errors import InputError, suggest
 
 Results = xr.Dataset | str | PathLike[str]
 
@@ -39,13 +41,40 @@ def dataset_of(results: Results) -> xr.Dataset:
 
 
 def attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
-    """A nested attribute, which a store may hold as JSON text."""
-    value = dataset.attrs.get(name, {})
-    return dict(json.loads(value) if isinstance(value, str) else value)
+    return dict(dataset.attrs.get(name, {}))
 
 
 def study_name(dataset: xr.Dataset) -> str:
     return str(attribute(dataset, "study").get("name", "results"))
+
+
+def select(
+    dataset: xr.Dataset, cases: list[int], methods: list[str], accuracies: list[str]
+) -> xr.Dataset:
+    """A part named as on the command line. An empty list means all."""
+    size, labels = dataset.sizes["case"], [str(label) for label in dataset["method"].values]
+    for case in cases:
+        if not 0 <= case < size:
+            raise InputError(f"The results have no case {case}: theirs are 0 to {size - 1}.")
+    for label in methods:
+        if label not in labels:
+            raise InputError(f"The results have no method {label!r}. {suggest(label, labels)}")
+    chosen = {
+        "case": cases,
+        "method": [labels.index(label) for label in methods],
+        "accuracy": [_accuracy_index(dataset, text) for text in accuracies],
+    }
+    return dataset.isel({dim: sorted(set(at)) for dim, at in chosen.items() if at})
+
+
+def _accuracy_index(dataset: xr.Dataset, text: str) -> int:
+    stored = dataset["accuracy"].values
+    with suppress(ValueError, ZeroDivisionError, OverflowError):
+        distance = np.abs(float(Fraction(text)) / stored - 1)
+        if distance.min() < 1e-5:  # as close as the printed labels are
+            return int(distance.argmin())
+    known = ", ".join(map(accuracy_label, sorted(stored, reverse=True)))
+    raise InputError(f"The results have no accuracy {text!r}. Choose from: {known}.")
 
 
 def compare(stores: Mapping[str, Results]) -> xr.Dataset:
@@ -74,7 +103,7 @@ def compare(stores: Mapping[str, Results]) -> xr.Dataset:
     )
     study = attribute(next(iter(datasets.values())), "study")
     joined.attrs = {
-        "study": {"name": " vs ".join(datasets), "problem": study.get("problem", {})},
+        "study": {"name": " vs ".join(datasets), "target": study.get("target", {})},
         "compared": {name: dict(d.attrs) for name, d in datasets.items()},
     }
     return joined.sel(component=shared)

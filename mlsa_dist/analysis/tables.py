@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from mlsa_dist.analysis import findings
-from mlsa_dist.analysis.accuracy import summary_of
-from mlsa_dist.analysis.replicas import Replicas, bounded
+from mlsa_dist.analysis.accuracy import normality_of, summary_of
+from mlsa_dist.analysis.levels import level_rates_of
+from mlsa_dist.analysis.replicas import Replicas, Row, bounded
 from mlsa_dist.analysis.scaling import slopes_of, speedup_of
 from mlsa_dist.analysis.wording import MISSING, accuracy_label, fixed, listing, number
 
@@ -42,7 +44,7 @@ def with_interval(values: Record, name: str, show: Callable[[float], str] = numb
 
 
 class Summary:
-    """All that `mlsa summary` says of one component."""
+    """The statistics of one component. Those that only the report shows are found on demand."""
 
     def __init__(self, replicas: Replicas, baseline: str | None = None) -> None:
         self.replicas = replicas
@@ -66,6 +68,23 @@ class Summary:
             )
         return [row for row in records(table) if row["done"] + row["pending"] + row["failed"]]
 
+    @cached_property
+    def normality(self) -> xr.Dataset:
+        return normality_of(self.replicas)
+
+    @cached_property
+    def multilevel_rows(self) -> list[Row]:
+        """The tightest row of each method that has several levels there."""
+        replicas = self.replicas
+        if "level_samples" not in replicas.dataset or replicas.is_function:
+            return []
+        samples = ((r, replicas.read_row(r, "level_samples", "level")) for r in replicas.tightest())
+        return [row for row, counts in samples if (counts[:, 1:] > 0).any()]
+
+    @cached_property
+    def levels(self) -> xr.Dataset:
+        return level_rates_of(self.replicas, self.multilevel_rows)
+
     @property
     def title(self) -> str:
         replicas = self.replicas
@@ -86,7 +105,7 @@ class Summary:
             f"Brackets hold {self.replicas.confidence:.0%} intervals.",
             "Cost and CPU seconds are means for one replica.",
         ]
-        if self._compares:
+        if self.compares:
             measure, baseline = findings.error_name(self.replicas), self.speedup.attrs["baseline"]
             parts.append(f"Speed-up is in cost, over {baseline} at equal {measure}.")
             if any(_speedup(row).startswith("~") for row in self.rows):
@@ -99,18 +118,19 @@ class Summary:
         return " ".join(parts)
 
     @property
-    def _compares(self) -> bool:
+    def compares(self) -> bool:
         return int(self.speedup["speedup"].notnull().any(["accuracy", "work"]).sum()) > 1
 
     def error_table(self, wide: bool = True) -> Table:
-        """A narrow table fits 80 columns."""
+        """Rows that have not started are left to the warnings. A narrow table fits 80 columns."""
+        rows = [row for row in self.rows if row["done"] + row["failed"]]
         columns: dict[str, Callable[[Record], str]] = {
             "method": lambda r: r["method"],
             "accuracy": lambda r: accuracy_label(r["accuracy"]),
             "done": _done,
         }
         for name in ("pending", "failed", "flagged"):
-            if wide and any(row[name] for row in self.rows):
+            if wide and any(row[name] for row in rows):
                 columns[name] = lambda r, name=name: str(r[name])  # type: ignore[misc]
         if self.replicas.has_reference:
             columns["RMSE"] = lambda r: _error(r, "rmse", wide)
@@ -124,9 +144,9 @@ class Summary:
             columns["sd"] = lambda r: _error(r, "sd", wide)
         columns["cost"] = lambda r: number(r["cost"])
         columns["seconds"] = lambda r: number(r["seconds"], 3 if wide else 2)
-        if self._compares:
+        if self.compares:
             columns["speed-up"] = _speedup
-        cells = [[show(row) for show in columns.values()] for row in self.rows]
+        cells = [[show(row) for show in columns.values()] for row in rows]
         return Table(self.title, list(columns), cells)
 
     def slope_table(self, wide: bool = True) -> Table:
@@ -146,6 +166,37 @@ class Summary:
                     cells[1:] = [fixed(slope["slope"]) for slope in slopes[1:]]
                 rows.append([method, *cells, fixed(slopes[0]["theory"])])
         return Table("Fitted log-log slopes", ["method", *fits, "theory"], rows)
+
+    def rate_table(self) -> Table:
+        rates = {"weak": "weak_rate", "strong": "strong_rate", "cost": "cost_rate"}
+        rows = []
+        for row in self.multilevel_rows:
+            at = row.method, row.accuracy
+            found = {key: self.levels[key].values[at] for n in rates.values() for key in bounded(n)}
+            depth = np.isfinite(self.levels["samples"].values[at]).sum()
+            cells = [with_interval(found, name, fixed) for name in rates.values()]
+            rows.append([*self._labels(row), str(depth), *cells])
+        caption = "Rates over the levels after the first, as powers of the resolution"
+        return Table(caption, ["method", "accuracy", "levels", *rates], rows)
+
+    def normality_table(self, rows: list[Row]) -> Table:
+        columns = {
+            "mean": "mean",
+            "sd": "sd",
+            "reported sd": "predicted_sd",
+            "skewness": "skewness",
+            "excess kurtosis": "excess_kurtosis",
+            "Shapiro–Wilk p": "p_value",
+        }
+        cells = []
+        for row in rows:
+            found = (self.normality[n].values[row.method, row.accuracy] for n in columns.values())
+            cells.append([*self._labels(row), *(number(value, 2) for value in found)])
+        return Table("The law of error / ε", ["method", "accuracy", *columns], cells)
+
+    def _labels(self, row: Row) -> list[str]:
+        replicas = self.replicas
+        return [replicas.methods[row.method], accuracy_label(replicas.accuracies[row.accuracy])]
 
 
 def _done(row: Record) -> str:

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mlsa_dist.errors import InputError
-
 if TYPE_CHECKING:
     import rich.table
     import xarray as xr
@@ -31,6 +29,8 @@ Cases = Annotated[
     list[int] | None,
     typer.Option(metavar="N", help="Only this case, counted from 0. Default: all, pooled."),
 ]
+Methods = Annotated[list[str] | None, typer.Option(metavar="LABEL", help="Only this method.")]
+Accuracies = Annotated[list[str] | None, typer.Option(metavar="EPS", help="Only this accuracy.")]
 
 
 class Format(StrEnum):
@@ -46,38 +46,45 @@ def command(
     component: Component = None,
     baseline: Baseline = None,
     case: Cases = None,
+    method: Methods = None,
+    accuracy: Accuracies = None,
 ) -> None:
     """Print RMSE, bias, cost and time for each method and accuracy, and fitted slopes."""
     from mlsa_dist.analysis import export
     from mlsa_dist.analysis.replicas import Replicas
     from mlsa_dist.analysis.tables import Summary
-    from mlsa_dist.analysis.wording import printable
 
-    summary = Summary(Replicas(open_stores(stores, case), component), baseline)
+    summary = Summary(Replicas(open_stores(stores, case, method, accuracy), component), baseline)
     if format is Format.TABLE:
         _show(summary)
         return
     write = {Format.CSV: export.to_csv, Format.JSON: export.to_json, Format.LATEX: export.to_latex}
     sys.stdout.write(write[format](summary))
+    print_warnings(summary)
+
+
+def print_warnings(summary: Summary) -> None:
+    from mlsa_dist.analysis.wording import printable
+
     for warning in summary.warnings:
         print(f"Warning: {printable(warning)}", file=sys.stderr)
 
 
-def open_stores(stores: list[str], cases: list[int] | None) -> xr.Dataset:
-    """One store as it is, or several joined under their file names."""
-    from mlsa_dist.analysis.stores import compare, dataset_of
+def open_stores(
+    stores: list[str],
+    cases: list[int] | None,
+    methods: list[str] | None,
+    accuracies: list[str] | None,
+) -> xr.Dataset:
+    """The chosen part of one store, or of several joined under their file names."""
+    from mlsa_dist.analysis.stores import compare, dataset_of, select
 
-    names = [PurePath(store).stem for store in stores]
+    names = [PurePath(store).name.removesuffix(".zarr") for store in stores]
     if len(set(names)) < len(names):
         names = [store.rstrip("/").removesuffix(".zarr") for store in stores]
-    datasets = {}
-    for name, store in zip(names, stores, strict=True):
-        dataset = dataset_of(store)
-        count = dataset.sizes["case"]
-        if wrong := [case for case in cases or [] if not 0 <= case < count]:
-            raise InputError(f"{store} has no case {wrong[0]}: its cases are 0 to {count - 1}.")
-        datasets[name] = dataset.isel(case=sorted(set(cases))) if cases else dataset
-    return compare(datasets) if len(datasets) > 1 else datasets[names[0]]
+    datasets = {name: dataset_of(store) for name, store in zip(names, stores, strict=True)}
+    dataset = compare(datasets) if len(datasets) > 1 else datasets[names[0]]
+    return select(dataset, cases or [], methods or [], accuracies or [])
 
 
 def print_summary(dataset: xr.Dataset) -> None:

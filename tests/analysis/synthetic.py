@@ -64,5 +64,20 @@ def synthetic(laws=THREE, accuracies=ACCURACIES, replicas=50, cases=1, seed=0, n
             "cost_exponent": (REPLICA[:3], np.broadcast_to(law.exponent[..., 0], shape[:3]).copy()),
         },
         {"method": list(laws), "accuracy": list(accuracies), "component": ["var"]},
-        {"format_version": 1, "study": {"name": "synthetic", "problem": {"target": "var"}}},
+        {"format_version": 1, "study": {"name": "synthetic", "target": {"kind": "var"}}},
+    )
+
+
+def with_chains(results):
+    """Adds refinement counts and trajectories to the last method."""
+    rng = np.random.default_rng(1)
+    last = results.level_samples.where(results.method == results.method[-1]) * 0 + 1
+    depth, step = xr.DataArray(np.arange(4), dims="depth"), np.geomspace(1, 1e4, 40).round()
+    level = xr.DataArray(np.arange(results.sizes["level"]), dims="level")
+    steps = last * xr.DataArray(step, dims="point")
+    walk = 1 / steps + rng.standard_normal(steps.shape) / np.sqrt(steps)
+    return results.assign(
+        refinements=(last * 1000 * 0.25**depth).where(depth <= level),
+        trajectory_step=steps,
+        trajectory=walk + results.reference,
     )
