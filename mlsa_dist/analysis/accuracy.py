@@ -76,7 +76,7 @@ def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
     return {
         "done": done,
         "pending": (status == PENDING).sum(axis=(0, 3)),
-        # A finished replica whose estimate is not finite is as good as failed.
+        # A finished replica whose estimate is not finite or has diverged is as good as failed.
         "failed": np.isin(status, (DONE, FAILED)).sum(axis=(0, 3)) - done,
         "flagged": flagged,
         "flags": bits,
@@ -117,7 +117,7 @@ def normality_of(replicas: Replicas) -> xr.Dataset:
     records = []
     for row in replicas.rows:
         accuracy = replicas.accuracies[row.accuracy]
-        reported = row.of(stderr)[np.isfinite(row.of(stderr))]
+        reported = row.of(stderr)[row.of(stderr) < 1e150]
         values = {
             "mean": row.statistics["bias"].value / accuracy,
             "sd": row.statistics["sd"].value / accuracy,
@@ -145,8 +145,5 @@ def standard_scores(row: Row) -> Floats:
     else:
         distance, paired = deviations(values, row.case)
         groups = [distance[paired]]
-    with np.errstate(over="ignore"):
-        scores = [
-            (g - g.mean()) / g.std(ddof=1) for g in groups if len(g) > 1 and 0 < g.std() < np.inf
-        ]
+    scores = [(g - g.mean()) / g.std(ddof=1) for g in groups if len(g) > 1 and np.ptp(g) > 0]
     return np.concatenate(scores) if scores else np.empty(0)

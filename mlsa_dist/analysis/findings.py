@@ -121,7 +121,7 @@ class _Race:
             return f"does not reach it: its best is {number(np.exp(curve.error[0].min()))}"
         low, high = gain.interval(self.replicas.confidence)
         text = f"needs {number(gain.value, 2)} times that cost"
-        if not np.isnan(low):
+        if number(low, 2) != number(high, 2):
             text += f" ({number(low, 2)} to {number(high, 2)})"
         if np.isfinite(time := self.gain(method, "seconds").value):
             text += f" and {number(time, 2)} times the time"
@@ -130,16 +130,16 @@ class _Race:
 
     def _crossover(self) -> Iterator[str]:
         loosest = sorted(self.curves[m].error[0].max() for m in self.rivals)[-2]
-        errors = np.linspace(self.error, loosest, 25) if loosest > self.error else np.empty(0)
-        leaders = [self.cheapest(error) for error in errors]
-        if not leaders or leaders[-1] == self.winner:
+        leader = self.cheapest(loosest)
+        if loosest <= self.error or leader == self.winner:
             return
-        lead = ratio(self.work(self.winner, loosest), self.work(leaders[-1], loosest))
+        lead = ratio(self.work(self.winner, loosest), self.work(leader, loosest))
         if lead.interval(self.replicas.confidence)[0] > 1:
-            names = self.replicas.methods
-            turn = errors[max(i for i, m in enumerate(leaders) if m == self.winner)]
+            names, errors = self.replicas.methods, np.linspace(self.error, loosest, 25)
+            behind = [self.work(self.winner, e)[0] - self.work(leader, e)[0] for e in errors]
+            turn = np.interp(0, np.maximum.accumulate(behind), errors)
             yield (
-                f"At {error_name(self.replicas)} {number(np.exp(loosest))}, {names[leaders[-1]]} "
+                f"At {error_name(self.replicas)} {number(np.exp(loosest))}, {names[leader]} "
                 f"is {number(lead.value, 2)} times cheaper than {names[self.winner]}, which "
                 f"takes the lead near {number(np.exp(turn), 2)}."
             )
@@ -206,7 +206,7 @@ def _reasons(replicas: Replicas, method: int, failed: int) -> str:
         texts = messages.transpose("case", "accuracy", "replica").values[status == FAILED]
         reasons.update(str(text).strip().rstrip(".")[:300] for text in texts)
     if (status == DONE).any() and failed > (status == FAILED).sum():
-        reasons["the estimate is not finite"] = failed - (status == FAILED).sum()
+        reasons["the estimate is not finite, or has diverged"] = failed - (status == FAILED).sum()
     common = [text for text, _ in reasons.most_common() if text]
     more = f" (and {count(len(common) - 1, 'other message')})" if len(common) > 1 else ""
     return f": {common[0]}{more}" if common else ""

@@ -21,6 +21,9 @@ from mlsa_dist.analysis.stores import (
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.outcome import Floats
 
+_DIVERGED = 1e70
+"""The fourth power of a larger estimate would overflow."""
+
 
 @dataclass(frozen=True)
 class Row:
@@ -138,7 +141,7 @@ class Replicas:
     def _rows(self) -> Iterator[Row]:
         estimate = self.read("estimate", "component")
         cost, seconds = self.read("cost"), self.read("seconds")
-        usable = (self.status == DONE) & np.isfinite(estimate).all(axis=-1)
+        usable = (self.status == DONE) & (np.abs(estimate) < _DIVERGED).all(axis=-1)
         # One case without a reference leaves the pooled error of every row unknown.
         used = usable.any(axis=(2, 3))
         reference = self.reference if np.isfinite(self.reference[used]).all() else None

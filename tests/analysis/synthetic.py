@@ -7,6 +7,7 @@ import xarray as xr
 
 REPLICA = ("case", "method", "accuracy", "replica")
 ACCURACIES = (1 / 64, 1 / 16, 1 / 128, 1 / 32)
+HOSTILE = ["</script><b>", "=1+1", "50%_a&b", "_$x^$ %{y}", "[red]a\\b{", "<img src=x:>"]
 
 
 class Law(NamedTuple):
@@ -64,7 +65,11 @@ def synthetic(laws=THREE, accuracies=ACCURACIES, replicas=50, cases=1, seed=0, n
             "cost_exponent": (REPLICA[:3], np.broadcast_to(law.exponent[..., 0], shape[:3]).copy()),
         },
         {"method": list(laws), "accuracy": list(accuracies), "component": ["var"]},
-        {"format_version": 1, "study": {"name": "synthetic", "target": {"kind": "var"}}},
+        {
+            "format": "mlsa-dist",
+            "format_version": 1,
+            "study": {"name": "synthetic", "target": {"kind": "var"}},
+        },
     )
 
 
@@ -81,3 +86,9 @@ def with_chains(results):
         trajectory_step=steps,
         trajectory=walk + results.reference,
     )
+
+
+def saved(results, path):
+    results = results.assign_coords({d: results[d].astype(object) for d in ("method", "component")})
+    results.to_zarr(path, zarr_format=3, consolidated=False)
+    return str(path)

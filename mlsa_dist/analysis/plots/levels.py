@@ -84,7 +84,7 @@ def bias(summary: Summary) -> Chart | None:
         panel = Panel(Axis("h"), Axis(f"mean {replicas.component}"), plain)
         caption = "h is one over the inner samples or time steps. The true value lies at h = 0."
         return Chart("bias", "Estimate against h", caption, [panel])
-    sizes = np.concatenate([np.asarray(series.x) for series in scaled] or [[1.0]])
+    sizes = np.concatenate([np.asarray(series.x) for series in scaled] or [np.ones(1)])
     panels = [
         Panel(Axis("h"), Axis("bias"), plain),
         Panel(Axis("1/h", log=sizes.max() > 8 * sizes.min()), Axis("bias / h"), scaled),
