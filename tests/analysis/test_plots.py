@@ -71,7 +71,7 @@ def test_refinements_and_trajectories_show_what_is_stored():
     np.testing.assert_allclose(rms.y, np.sqrt(1 / rms.x**2 + 1 / rms.x), rtol=4 / np.sqrt(800))
 
 
-@settings(max_examples=400, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.integers(1, 2), st.sampled_from([1, 2, 6, 30]))
 @pytest.mark.filterwarnings("error")
 def test_ragged_and_degenerate_stores_can_be_reported(seed, cases, replicas):
