@@ -119,6 +119,10 @@ def _panel(axes: Axes, panel: Panel) -> None:
         axes.grid(color="0.92", linewidth=0.7)
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
+    for axis, spec in ((axes.xaxis, panel.x), (axes.yaxis, panel.y)):
+        low, high = axis.get_data_interval()
+        if spec.log and high < 1.001 * low:  # one value gives the axis no range
+            axis.set_data_interval(low / 2, high * 2)
     _axis(axes.xaxis, panel.x)
     _axis(axes.yaxis, panel.y)
     axes.set_title(_wrap(panel.title), fontsize=10, **_PLAIN)

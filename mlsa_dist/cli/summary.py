@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mlsa_dist.cli.columns import print_columns
+
 if TYPE_CHECKING:
-    import rich.table
     import xarray as xr
 
     from mlsa_dist.analysis.tables import Summary, Table
@@ -101,42 +102,31 @@ def _show(summary: Summary) -> None:
     from mlsa_dist.analysis.wording import printable
 
     console = Console(markup=False, emoji=False, highlight=False)
-    # A cut number is worse than a long line, so tables get all the room that they ask for.
-    roomy = Console(markup=False, emoji=False, highlight=False, width=10_000)
 
     def say(text: str, style: str = "") -> None:
-        text = printable(text).encode(console.encoding, "replace").decode(console.encoding)
-        console.print(text, style=style, soft_wrap=not console.is_terminal)
+        console.print(printable(text), style=style, soft_wrap=not console.is_terminal)
 
     for build in (summary.error_table, summary.slope_table):
         table = build()
-        if console.is_terminal and roomy.measure(_grid(table, "utf-8")).maximum > console.width:
+        width = sum(max(map(len, column)) + 2 for column in zip(*_lines(table), strict=True)) - 2
+        if console.is_terminal and width > console.width:
             table = build(wide=False)
         if table.rows:
             say(table.caption, "bold")
-            roomy.print(_grid(table, console.encoding))
-            console.print()
+            print_columns(_lines(table))
+            print()
     say(summary.legend, "dim")
-    console.print()
+    print()
     for index, sentence in enumerate(summary.finding):
         say(f"  {sentence}" if index else sentence, "" if index else "bold")
     for warning in summary.warnings:
         say(f"Warning: {warning}", "yellow")
 
 
-def _grid(table: Table, encoding: str) -> rich.table.Table:
-    import rich.box
-    import rich.table
-
+def _lines(table: Table) -> list[list[str]]:
     from mlsa_dist.analysis.wording import printable
 
-    grid = rich.table.Table(
-        box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
-    )
-    for index, name in enumerate(table.header):
-        grid.add_column(name.replace(" vs ", " vs\n"), justify="right" if index else "left")
-    for first, (label, *cells) in table.grouped():
-        texts = [printable(label) if first else "", *cells]
-        plain = [t.replace("–", "-").encode(encoding, "replace").decode(encoding) for t in texts]
-        grid.add_row(*plain, style="yellow" if any(c.startswith("!") for c in cells) else None)
-    return grid
+    split = [name.rpartition(" ") for name in table.header]
+    header = [[top for top, _, _ in split], [bottom for _, _, bottom in split]]
+    body = [[printable(row[0]) if first else "", *row[1:]] for first, row in table.grouped()]
+    return [line for line in header if any(line)] + body

@@ -24,6 +24,7 @@ def test_the_page_goes_beside_the_store_and_needs_no_compiler(store, tmp_path):
     assert "sa reaches RMSE" in (tmp_path / "results" / "a.b.html").read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("error")
 def test_figures_are_saved_in_each_format(store, tmp_path, capsys):
     formats = ["--format", "pdf", "--format", "svg", "--format", "png"]
     where = ["--output", str(tmp_path / "r.html"), "--figures", str(tmp_path / "f")]
