@@ -6,7 +6,7 @@ import signal
 import ssl
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from multiprocessing import resource_tracker, spawn
@@ -81,27 +81,38 @@ def _open(recipe: Recipe, workers: int | None, opened: list[Any]) -> int:
         opened.append(_ssh(recipe, options, security))
     elif recipe.kind != "scheduler":
         opened.append(cluster := _elastic(recipe, options, security))
-        # Dask only logs a job that it cannot submit, and would wait for its worker for ever.
-        cluster.scale(1)
+        bounds = recipe.adapt if recipe.adapt and not workers else None
+        bounds = bounds or {"minimum": workers or 1, "maximum": workers or 1}
         if recipe.kind in JOB_QUEUES:
-            cluster.sync(cluster._correct_state)
-        if recipe.adapt and not workers:
-            # Dask sizes a cluster to finish what it was given in `target_duration`. It is only ever
+            cluster.sync(_submit_first_job, cluster)
+            # Dask sizes a cluster to finish what it was given in `target_duration`. It is only
             # given a window of short batches, which must count as a reason to grow.
-            cluster.adapt(**recipe.adapt, target_duration="50ms", wait_count=30)
-            workers = recipe.adapt["maximum"]
+            cluster.adapt(**bounds, target_duration="50ms", wait_count=30)
+        elif bounds["minimum"] == bounds["maximum"]:
+            cluster.scale(bounds["maximum"])
         else:
-            cluster.scale(workers := workers or 1)
+            cluster.adapt(**bounds)
         threads = options.get("cores", 1) / options.get("processes", options.get("cores", 1))
-        capacity = math.ceil(workers * threads)
+        capacity = math.ceil(bounds["maximum"] * threads)
     place = opened[0] if opened else recipe.address
     opened.append(Client(place, security=security, timeout=recipe.timeout, set_as_default=False))
     return capacity
 
 
+async def _submit_first_job(cluster: Any) -> None:
+    """Dask only logs a job that the queue refuses, and would wait for its worker for ever."""
+    cluster.scale(1)
+    await cluster
+    for job in list(cluster.workers.values()):
+        await job
+
+
 def _security(recipe: Recipe) -> Security | None:
     if not (tls := recipe.tls):
         return None
+    if tls is True:
+        _require("cryptography", "jobqueue")
+        return Security.temporary()
     files = {
         f"tls_{role}_{part}": tls.get(part)
         for role in ("client", "scheduler", "worker")
@@ -156,7 +167,7 @@ def _ssh(recipe: Recipe, options: dict[str, Any], security: Security | None) -> 
         each.setdefault("connect_timeout", recipe.timeout)
     # The hosts inherit Dask's configuration, which is the one way to hand them certificates.
     config: dict[str, Any] = {}
-    if tls := recipe.tls:
+    if isinstance(tls := recipe.tls, Mapping):
         pair = {"cert": tls["cert"], "key": tls.get("key")}
         config = {
             f"distributed.comm.tls.{role}": pair for role in ("scheduler", "worker", "client")

@@ -33,7 +33,8 @@ class Recipe:
     workers: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     adapt: Mapping[str, Any] | None = None
-    tls: Mapping[str, str] | None = None
+    tls: Mapping[str, str] | bool = False
+    """Certificate files, or True for certificates made for this run."""
     timeout: float = 10.0
 
 
@@ -60,7 +61,9 @@ def read_recipe(path: Path) -> Recipe:
         if "scheduler_file" in table:
             table["address"] = _address_in(beside(table.pop("scheduler_file"), "scheduler_file"))
         table["address"] = values.text(table["address"], "address")
-    if "tls" in table:
+    if table.get("tls") is True and kind in ("scheduler", "ssh"):
+        raise InputError(f"a {kind} recipe needs a [tls] table with ca_file, cert and key.")
+    if not isinstance(table.get("tls", False), bool):
         tls = values.table(table["tls"], "tls", ("ca_file", "cert", "key"))
         if not {"ca_file", "cert"} <= tls.keys():
             raise InputError("tls needs ca_file and cert, and key unless cert holds it.")

@@ -25,6 +25,7 @@ from mlsa_dist.targets import Target
 log = logging.getLogger("mlsa_dist")
 
 SILENCE_SECONDS = 60.0
+_PATIENCE_SECONDS = 60.0
 _KEPT_TARGETS = 1024
 
 # Sent as text to `eval`, which any Python can load. So the scheduler needs nothing of ours, and a
@@ -121,7 +122,7 @@ class Remote(Pool):
         self._suspects: set[Any] = set()
         self._submitted = 0
         self._cancelled = False
-        self._heard = time.monotonic()
+        self._heard = self._idle_since = time.monotonic()
         self.slots = sum(client.nthreads().values())
         self._loop = cast(Any, client.loop)
         self._loop.add_callback(self._watch)
@@ -145,6 +146,14 @@ class Remote(Pool):
             self._heard = time.monotonic()
         elif self._client.status != "running" or time.monotonic() - self._heard > SILENCE_SECONDS:
             raise self._lost()
+        if self.slots:
+            self._idle_since = time.monotonic()
+        elif time.monotonic() - self._idle_since > _PATIENCE_SECONDS:
+            self._idle_since = float("inf")
+            log.warning(
+                f"The scheduler at {self._address} has had no worker for a minute. "
+                "If none is waiting in a queue, see the workers' logs."
+            )
         return reports
 
     def submit(self, batch: Batch, targets: Mapping[str, Target]) -> None:
@@ -162,10 +171,7 @@ class Remote(Pool):
             (parts, job.name) in self._suspects for _, parts, job in batch.items
         ):
             sent = batch._replace(items=batch.items[:1])
-        try:
-            payload = pickle.dumps((sent, shipped), pickle.HIGHEST_PROTOCOL)
-        except (pickle.PicklingError, AttributeError):  # a job that holds a closure
-            payload = usercode.dumps((sent, shipped))
+        payload = usercode.dumps((sent, shipped))
         self._submitted += 1
         try:
             future = self._client.submit(

@@ -111,6 +111,7 @@ def _read_values(given: Any, key: str) -> list[Any]:
         # Rounded, so that a value is the same whether it was typed or lies in a longer range.
         digits = 13 - math.floor(math.log10(max(*map(abs, ends), 1e-300)))
         given = [round(value, digits) for value in np.linspace(*ends, count).tolist()]  # type: ignore[call-overload]
+        given = [int(value) for value in given] if all(v.is_integer() for v in given) else given
     if isinstance(given, range):
         _limit_cases(len(given))
     items = values.unquoted(values.listed(given), key)

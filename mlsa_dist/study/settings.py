@@ -57,13 +57,13 @@ def read_methods(given: Any, accuracies: Sequence[float]) -> tuple[Labelled, ...
 
 
 def _pick(value: Any, key: str, index: int, count: int) -> Any:
-    """The settings at one accuracy."""
+    """The settings at one accuracy. `bounds` is a list by nature, and one value for all."""
     if isinstance(value, Mapping):
         return {
             name: _pick(each, f"{key}.{name}".lstrip("."), index, count)
             for name, each in values.table(value, key).items()
         }
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple | np.ndarray) and "bounds" not in key.lower().split("."):
         items = values.listed(value)
         if len(items) != count:
             raise InputError(
