@@ -46,7 +46,10 @@ class Series:
 class Replica:
     """One replica under way."""
 
-    def __init__(self, series: Series, number: int, replayed: dict[str, Result]) -> None:
+    def __init__(
+        self, series: Series, number: int, pace: Pace, replayed: dict[str, Result]
+    ) -> None:
+        self.pace = pace
         self.series = series
         self.number = number
         self.parts = series.parts(number)
@@ -144,13 +147,12 @@ class Engine:
     def _fill(self) -> bool:
         """Top up the window. False once there is nothing more to do."""
         slots = max(self.pool.slots, 1)
-        budget = self._budget(slots)
         deadline = time.monotonic() + 2 * _POLL_SECONDS  # an interrupt must not wait on us
         window = max((2 if self._fuse else 4) * slots + 2, self.pool.capacity)
         while len(self._running) < window:
             if time.monotonic() > deadline:
                 return True
-            if tasks := self._take(budget):
+            if tasks := self._take(budget := self._budget(slots)):
                 self._submit(tasks, budget)
             elif not self._open_next():
                 break
@@ -164,8 +166,8 @@ class Engine:
         usual = min(max(BATCH_SECONDS, 2 * self.pool.overhead * slots), _MOST_BATCH_SECONDS)
         if self._unopened_steering > 16 * slots:
             return usual / 4
-        left = sum(pace.left * (pace.rate.get() or 0.0) for pace in self._paces.values())
-        return max(min(usual, left / (4 * slots)), 5 * self.pool.overhead)
+        left = sum((p.left - p.sent) * (p.rate.get() or 0.0) for p in self._paces.values())
+        return max(min(usual, left / (2 * slots)), 5 * self.pool.overhead)
 
     def _take(self, budget: float) -> list[_Task]:
         tasks: list[_Task] = []
@@ -190,6 +192,8 @@ class Engine:
         key = f"{name}{more}-{series.digest[:12]}-{self._token}.{self._batches}"
         items = [(t.replica.series.target_digest, t.replica.parts, t.job) for t in tasks]
         self._running[key] = tasks
+        for task in tasks:
+            task.replica.pace.sent += task.job.cost
         self.pool.submit(Batch(key, items, 2 * budget), self._targets)
 
     def _open_next(self) -> bool:
@@ -197,7 +201,8 @@ class Engine:
         if series is None:
             return False
         self._unopened_steering -= series.jobs is None
-        replica = Replica(series, number, self._listener.replay(series, number))
+        replayed = self._listener.replay(series, number)
+        replica = Replica(series, number, self._paces[series.label], replayed)
         self.open.add(replica)
         self._advance(replica)
         return True
@@ -205,6 +210,8 @@ class Engine:
     def _absorb(self, reports: Sequence[tuple[str, Report]]) -> None:
         for key, report in reports:
             tasks = self._running.pop(key)
+            for task in tasks:
+                task.replica.pace.sent -= task.job.cost
             self._ready.extendleft(reversed(tasks[len(report.results) :]))
             spent: dict[Series, list[float]] = {}
             for task, seconds in zip(tasks, report.elapsed, strict=False):
@@ -219,7 +226,7 @@ class Engine:
 
     def _deliver(self, task: _Task, result: Result | str) -> None:
         replica, position, job = task
-        pace = self._paces[replica.series.label]
+        pace = replica.pace
         pace.left -= job.cost
         pace.done += job.cost
         assert replica.results is not None
@@ -250,7 +257,7 @@ class Engine:
             self._listener.failed(replica, error)
 
     def _queue(self, replica: Replica, jobs: Sequence[Job]) -> None:
-        pace = self._paces[replica.series.label]
+        pace = replica.pace
         if replica.series.jobs is None:
             _check_round(jobs)
             asked = sum(job.cost for job in jobs)

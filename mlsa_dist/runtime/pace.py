@@ -29,6 +29,8 @@ class Pace:
     done: float = 0.0
     left: float = 0.0
     """Of the jobs that are known."""
+    sent: float = 0.0
+    """The part of that which is with the workers."""
     # A replica that steers itself has no jobs in advance. Its share is accuracy^-2, and the cost
     # of a share is learnt from those that have finished.
     shares_left: float = 0.0
