@@ -86,16 +86,15 @@ def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
 
 def _drifts(drift: Floats, case: NDArray[np.intp]) -> bool:
     """Whether the chains of some case are still on their way, judged by all of them together."""
-    for one_case in np.split(drift, np.flatnonzero(np.diff(case)) + 1):
-        for scores in one_case.T:
-            scores = np.clip(scores[~np.isnan(scores)], -1e6, 1e6)
-            if (n := len(scores)) < 2:
-                continue
-            # A few scores may agree by luck, so their spread is taken to be at least nominal.
-            spread = max(scores.std(ddof=1), 1.0 if n < 10 else 0.0)
-            if abs(scores.mean()) - _DRIFT_LIMIT > 2 * spread / np.sqrt(n):
-                return True
-    return False
+    first = np.unique(case, return_index=True)[1]
+    scores = np.clip(np.nan_to_num(drift), -1e6, 1e6)
+    n, total, squares = (
+        np.add.reduceat(x, first) for x in (1.0 - np.isnan(drift), scores, scores**2)
+    )
+    n, total, squares = n[n > 1], total[n > 1], squares[n > 1]
+    # A few scores may agree by luck, so their spread is taken to be at least nominal.
+    variance = np.maximum((squares - total**2 / n) / (n - 1), n < 10)
+    return bool((np.abs(total / n) - _DRIFT_LIMIT > 2 * np.sqrt(variance / n)).any())
 
 
 def normality(results: Results, component: str | None = None) -> xr.Dataset:

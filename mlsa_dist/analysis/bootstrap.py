@@ -76,8 +76,9 @@ class Bootstrap:
         if size <= 1e-13 * abs(value):
             return Estimate(value, np.full(DRAWS, value))
         noise /= size
-        shift = self._weights @ noise
-        spread = np.sqrt(np.maximum(self._weights @ noise**2 - shift**2, 0))
+        # Not a matrix product: BLAS would wake its threads, which costs more than the sums.
+        shift, square = (np.einsum("du,u->d", self._weights, x) for x in (noise, noise**2))
+        spread = np.sqrt(np.maximum(square - shift**2, 0))
         stretch = noise.std() / np.maximum(spread, 0.05 * noise.std())
         if not positive:
             return Estimate(value, value - size * shift * stretch)

@@ -74,7 +74,9 @@ def to_json(summary: Summary) -> str:
 
 def to_latex(summary: Summary) -> str:
     """Floating tables for the booktabs package. The warnings go in the first caption."""
-    errors, slopes = summary.error_table(), summary.slope_table()
+    # The caption counts what is missing, and a page has no room for more.
+    errors = summary.error_table().without("pending", "failed", "flagged", "coverage")
+    slopes = summary.slope_table()
     caption = " ".join([f"{errors.caption}.", summary.legend, *summary.warnings])
     tables = [_latex_table(errors, caption)]
     if slopes.rows:
@@ -97,6 +99,7 @@ def _latex_table(table: Table, caption: str) -> str:
         r"\begin{table}",
         r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
         rf"\caption{{{_latex_text(caption)}}}",
+        r"\medskip\makebox[\linewidth]{\ignorespaces",  # a wide table spreads into both margins
         rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
         r"\toprule",
         " & ".join(map(_latex_text, table.header)) + r" \\",
@@ -108,4 +111,4 @@ def _latex_table(table: Table, caption: str) -> str:
             lines.append(r"\addlinespace")
         name = f"{{{_latex_text(label)}}}" if first else ""
         lines.append(" & ".join([name, *map(_latex_numbers, cells)]) + r" \\")
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", r"\end{table}", ""])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -70,8 +71,8 @@ def draw(chart: Chart) -> Figure:
     rows = -(-count // columns)
     width = {1: 5.6, 2: 9.0, 3: 11.4}[columns]
     styles = chart.legend
-    longest = max((len(style.label) for style in styles), default=0)
-    across = max(min(len(styles), int(width / (0.7 + 0.075 * min(longest, 40)))), 1)
+    inches = [0.6 + 0.068 * min(len(style.label), 40) for style in styles] or [1]
+    across = len(inches) if sum(inches) < width else max(int(width / max(inches)), 1)
     height = (3.4 if columns < 3 else 2.9) * rows + 0.22 * -(-len(styles) // across)
     figure = Figure(figsize=(width, height), layout="constrained")
     for index, panel in enumerate(chart.panels, start=1):
@@ -141,7 +142,7 @@ def _axis(axis: matplotlib.axis.Axis, spec: Axis) -> None:
     elif (decades := np.ptp(np.log10(axis.get_view_interval()))) < 2:
         steps = ticker.LogLocator(subs=(1, 2, 5)) if decades > 0.7 else ticker.MaxNLocator(5)
         axis.set_major_locator(steps)
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:.4g}"))
+        axis.set_major_formatter(lambda x, _: re.sub(r"e\+?(-?)0*", r"e\1", f"{x:.4g}"))
         axis.set_minor_formatter(ticker.NullFormatter())
 
 

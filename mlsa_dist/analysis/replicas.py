@@ -127,11 +127,14 @@ class Replicas:
     @cached_property
     def reference(self) -> Floats:
         """By case, method and node."""
-        like = self.dataset["estimate"].isel(accuracy=0, replica=0, drop=True)
-        known = self.dataset.get("reference", xr.DataArray(np.nan))
-        known = known.isel(accuracy=0, replica=0, missing_dims="ignore", drop=True)
-        known = known.broadcast_like(like).isel(component=self.nodes)
-        return known.transpose("case", "method", "component").values
+        sizes = {dim: self.dataset.sizes[dim] for dim in ("case", "method", "component")}
+        if "reference" not in self.dataset:
+            return np.full(list(sizes.values()), np.nan)[..., self.nodes]
+        # A selection may have left it with dimensions of length one that it does not depend on.
+        known = self.dataset["reference"].variable.isel(
+            accuracy=0, replica=0, missing_dims="ignore"
+        )
+        return known.set_dims(sizes).values[..., self.nodes]
 
     @cached_property
     def weights(self) -> Floats:

@@ -27,6 +27,11 @@ class Table:
     header: list[str]
     rows: list[list[str]]
 
+    def without(self, *names: str) -> "Table":
+        kept = [index for index, name in enumerate(self.header) if name not in names]
+        header, *rows = ([row[index] for index in kept] for row in [self.header, *self.rows])
+        return Table(self.caption, header, rows)
+
     def grouped(self) -> Iterator[tuple[bool, list[str]]]:
         """Each row, and whether it is the first of its label."""
         for index, row in enumerate(self.rows):

@@ -73,12 +73,13 @@ def _guides(summary: Summary, error: xr.DataArray, work: str, symbol: str) -> It
             continue
         seen.append(slope)
         x, y = np.log(x[shown]), np.log(y[shown])
-        # The guide spans the method's work, whether or not its error falls as it should.
-        ends = np.array([y.min(), y.max()])
-        start = np.mean(x - y / slope) - 0.25
+        # Slopes are asymptotic, so the guide starts just under the tightest point. It ends where
+        # the method's errors or its work do.
+        work_start = y[-1] - 0.6
+        run = np.array([0, min(x.max() - x[-1], (y.min() - y[-1]) / slope)])
         power = f"{slope:g}".translate(_SUPERSCRIPT).replace(".", "·")
         style = Style(f"work ∝ {symbol}{power}", dash=DASHES[len(seen)])
-        yield Series(style, np.exp(start + ends / slope), np.exp(ends), "line")
+        yield Series(style, np.exp(x[-1] + run), np.exp(work_start + slope * run), "line")
 
 
 def cost(summary: Summary) -> Chart:
