@@ -29,6 +29,7 @@ class State(NamedTuple):
     """ξ + (X − ξ)⁺/(1 − α), whose running mean is the ES recursion."""
     shortfall_squares: float = 0.0
     projections: float = 0.0
+    fine_hits: float = 0.0
 
 
 @intrinsic
@@ -55,34 +56,38 @@ def step_sizes(out: Floats, gain: float, first: float, power: float) -> None:
 
 @inlined
 def load(s: Floats) -> State:
-    return State(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7])
+    return State(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8])
 
 
 @inlined
 def save(s: Floats, state: State) -> None:
-    s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7] = state
+    s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8] = state
 
 
 @inlined
-def _move(xi: float, x: float, gamma: float, rule: Any) -> tuple[float, float, float, float]:
+def _move(xi: float, sample: Any, gamma: float, rule: Any) -> tuple[float, float, float, float]:
     """(next iterate, hit, shortfall term, projected)."""
-    odds, low, high = rule
+    (x, loss), (odds, low, high) = sample, rule
     hit, term, moved = 0.0, xi, xi - gamma
     if x >= xi:
-        hit, term, moved = 1.0, xi + (x - xi) * odds, xi + gamma * (odds - 1.0)
+        hit, term, moved = 1.0, xi + (loss - xi) * odds, xi + gamma * (odds - 1.0)
     if low <= moved <= high:
         return moved, hit, term, 0.0
     return (low if moved < low else high), hit, term, 1.0
 
 
 @inlined
-def advance(s: State, fine: float, coarse: float, coupled: bool, gamma: float, rule: Any) -> State:
-    """One iteration. `rule` is (1/(1 − α), lower bound, upper bound)."""
-    xi, hit, term, projected = _move(s.fine, fine, gamma, rule)
+def advance(s: State, fine: Any, coarse: Any, coupled: bool, gamma: float, rule: Any) -> State:
+    """One iteration. `rule` is (1/(1 − α), lower bound, upper bound).
+
+    A sample is a pair: the value that is compared with the iterate, and the value that a hit adds
+    to the shortfall. They differ only where the first was refined.
+    """
+    xi, fine_hit, term, projected = _move(s.fine, fine, gamma, rule)
     eta, other_hit, other_term, other_projected = s.coarse, 0.0, s.coarse, 0.0
     if coupled:
         eta, other_hit, other_term, other_projected = _move(s.coarse, coarse, gamma, rule)
-    hit, term = hit - other_hit, term - other_term
+    hit, term = fine_hit - other_hit, term - other_term
     return State(
         xi,
         eta,
@@ -92,6 +97,7 @@ def advance(s: State, fine: float, coarse: float, coupled: bool, gamma: float, r
         s.shortfall + term,
         s.shortfall_squares + term * term,
         s.projections + projected + other_projected,
+        s.fine_hits + fine_hit,
     )
 
 
@@ -109,10 +115,10 @@ def run_quantile(
         x, y = fine[start : start + len(gammas)], coarse[start : start + len(gammas)]
         if len(coarse):
             for i in range(len(x)):
-                state = advance(state, x[i], y[i], True, gammas[i], rule)
+                state = advance(state, (x[i], x[i]), (y[i], y[i]), True, gammas[i], rule)
         else:
             for i in range(len(x)):
-                state = advance(state, x[i], 0.0, False, gammas[i], rule)
+                state = advance(state, (x[i], x[i]), (0.0, 0.0), False, gammas[i], rule)
     save(stored, state)
 
 

@@ -80,6 +80,15 @@ class QuantileRecursion(Recursion):
         # One disagreement is added, so that a short level never claims to be exact.
         return -odds * rate, odds**2 * ((sums.disagreements + 1) / count - rate**2)
 
+    def _own_score(self, sums: State, count: int) -> float:
+        """The fine chain's mean of H, in standard errors."""
+        hits, expected = sums.fine_hits, count * (1 - self.alpha)
+        score = abs(expected - hits) / math.sqrt(expected * self.alpha)
+        # On the short side of a skewed count that score is too timid, and the deviance is not.
+        sides = (hits, expected), (count - hits, count * self.alpha)
+        deviance = 2 * sum(seen * math.log(seen / due) for seen, due in sides if seen)
+        return math.copysign(max(score, math.sqrt(max(deviance, 0.0))), expected - hits)
+
     def report(self) -> Report:
         chain, total, early = self.chain, self.done, self.done // 2
         whole, first = State(*self.state.tolist()), State(*self._half.tolist())
@@ -103,7 +112,9 @@ class QuantileRecursion(Recursion):
             rows[0][5] = 4 * max(spread, overall) / total
         table = np.array(rows).T
         table[0] = self.estimate()
-        return Report(*table)
+        own = np.zeros(len(rows))
+        own[-1] = self._own_score(window, count)
+        return Report(*[*table, own][: len(Report._fields)])
 
 
 def _variance(total: float, squares: float, count: int) -> float:
