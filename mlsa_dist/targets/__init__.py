@@ -3,12 +3,14 @@
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.targets.base import Target
 from mlsa_dist.targets.expectations import Expectation, Mean, Probability
+from mlsa_dist.targets.function import Function
 from mlsa_dist.targets.risk import ExpectedShortfall, TailRisk, ValueAtRisk
 from mlsa_dist.targets.root import Root
 
 __all__ = [
     "Expectation",
     "ExpectedShortfall",
+    "Function",
     "Mean",
     "Probability",
     "Root",
@@ -18,7 +20,14 @@ __all__ = [
     "target_class",
 ]
 
-_CLASSES: tuple[type[Target], ...] = (Mean, Probability, ValueAtRisk, ExpectedShortfall, Root)
+_CLASSES: tuple[type[Target], ...] = (
+    Mean,
+    Probability,
+    ValueAtRisk,
+    ExpectedShortfall,
+    Root,
+    Function,
+)
 _KINDS = {cls.kind: cls for cls in _CLASSES} | {"quantile": ValueAtRisk}
 
 

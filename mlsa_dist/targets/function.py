@@ -1,0 +1,125 @@
+"""A mean as a function of some of the model's parameters."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mlsa_dist.errors import InputError
+from mlsa_dist.kernels.usercode import Reach
+from mlsa_dist.models.base import Function as Payoff
+from mlsa_dist.models.base import Program
+from mlsa_dist.outcome import Floats
+from mlsa_dist.targets.base import Target, check_number
+from mlsa_dist.targets.expectations import Mean
+
+MAX_PARAMETERS = 12
+_EXAMPLE = '{"vol": (0.1, 0.5)}'
+
+
+@dataclass(frozen=True, eq=False)
+class Function(Target):
+    """E[payoff(X, p)] over a box of parameters, such as `over={"vol": (0.1, 0.5)}`.
+
+    The parameters may enter the payoff, the dynamics or the initial state. The error of an estimate
+    is its root mean square over the box.
+    """
+
+    payoff: Payoff | None = None
+    over: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    kind: ClassVar[str] = "function"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.over, Mapping) or not self.over:
+            given = f", not {self.over!r}" if np.size(self.over) and self.over != {} else ""
+            raise InputError(
+                "The target 'function' needs `over`, a range for each parameter that varies, "
+                f"such as {_EXAMPLE}{given}."
+            )
+        if len(self.over) > MAX_PARAMETERS:
+            raise InputError(
+                f"`over` has {len(self.over)} parameters, and the limit is {MAX_PARAMETERS}."
+            )
+        over = {name: self._checked_range(name, ends) for name, ends in self.over.items()}
+        object.__setattr__(self, "over", over)
+        object.__setattr__(self, "model", self.model.varying(tuple(over)))
+
+    def _checked_range(self, name: str, ends: Any) -> tuple[float, float]:
+        self.model.values.require(name)
+        if np.ndim(self.model.params[name]):
+            raise InputError(f"over.{name}: the parameter is an array, and only numbers can vary.")
+        pair = ends.tolist() if isinstance(ends, np.ndarray) else ends
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise InputError(f"over.{name} must be a pair (low, high), not {ends!r}.")
+        low, high = (check_number(f"over.{name}", end) for end in pair)
+        if not 1e-9 * max(abs(low), abs(high), 1e-290) < high - low < math.inf:
+            hint = " To fix a parameter, set it in `params`." if low <= high else ""
+            raise InputError(f"over.{name} must have low < high, not ({low:g}, {high:g}).{hint}")
+        return low, high
+
+    @property
+    def box(self) -> Floats:
+        """The low ends and the high ends, as (2, parameter)."""
+        return np.array(list(self.over.values())).T
+
+    @cached_property
+    def nodes(self) -> Floats:
+        """Where a study records each estimate, as (component, parameter).
+
+        They have equal weights, and few lie on a grid that a method interpolates on, so that the
+        mean square error over them stands for that over the box.
+        """
+        low, high = self.box
+        points = low + (high - low) * _even_points(len(low))
+        # Rounded, so that a component's name is short and still exact.
+        digits = [4 - math.floor(math.log10(width)) for width in high - low]
+        return np.array([list(map(round, point, digits)) for point in points.tolist()]) + 0.0
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        return tuple(
+            ", ".join(f"{name}={value:.15g}" for name, value in zip(self.over, node, strict=True))
+            for node in self.nodes
+        )
+
+    def at(self, point: Sequence[float] | Floats) -> Mean:
+        """The value at one point, as a target."""
+        values = dict(zip(self.over, map(float, point), strict=True))
+        return Mean(self.model.with_params(values), self.payoff)
+
+    @cached_property
+    def enters_dynamics(self) -> tuple[bool, ...]:
+        """For each parameter, whether the model's output may depend on it."""
+        return tuple(self.payoff is None or self.model.reads(name) for name in self.over)
+
+    @cached_property
+    def bare_program(self) -> Program:
+        """The model without the payoff, for nodes that share their paths."""
+        return self.model.program()
+
+    def check(self) -> list[str]:
+        notices = super().check()
+        read = Reach({} if self.payoff is None else {"payoff": self.payoff}).names
+        return notices + [
+            f"`over` names {name!r}, which neither the model nor the payoff seems to read."
+            for name in self.over
+            if name not in read and not self.model.reads(name)
+        ]
+
+
+def _even_points(dimension: int) -> Floats:
+    """Midpoints of a grid in the unit square, and of a Kronecker sequence in a larger cube."""
+    if dimension <= 2:
+        count = 101 if dimension == 1 else 15
+        return (np.indices((count,) * dimension).reshape(dimension, -1).T + 0.5) / count
+    root = 1.0
+    for _ in range(64):  # the generalised golden ratio, x^(d+1) = x + 1
+        root = (1 + root) ** (1 / (dimension + 1))
+    count = 251
+    sequence = np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1)) + 0.5
+    return ((sequence % 1).argsort(axis=0).argsort(axis=0) + 0.5) / count
