@@ -8,7 +8,10 @@ statistics are summed over the levels and divided by their standard errors:
   had time to move, and over the whole of one that has not;
 - for an estimate that is an average, the first half's mean less the second half's.
 
-`drift` is the larger of the two.
+Short corrections drown both in noise. So a third statistic looks at the coarsest and the finest
+chain alone: if the mean of H is off zero on the same side for both, level 0 is still on its way and
+the start was not the answer. It is the smaller of their two scores. `drift` is the largest of the
+three.
 """
 
 from __future__ import annotations
@@ -67,6 +70,8 @@ class Report(NamedTuple):
     """h′ at the last iterate, or NaN at an atom."""
     projected: Floats
     """How often the second half was projected onto its domain."""
+    own: Floats
+    """The mean of H of the fine chain alone, in standard errors. 0 where it is not measured."""
 
 
 class Recursion(ABC):
@@ -206,7 +211,10 @@ def combine(
     w = np.asarray(weights)[:, None, None]
     sums, variances = (w * tables[:, 0:6:2]).sum(0), (w * w * tables[:, 1:6:2]).sum(0)
     residual, halves = sums[1:] / np.sqrt(np.maximum(variances[1:], 1e-300))
-    drift = np.where(np.abs(halves) > np.abs(residual), halves, residual)
+    first, last = tables[0, 8], tables[-1, 8]
+    ends = np.where(first * last > 0, np.where(np.abs(first) < np.abs(last), first, last), 0.0)
+    scores = np.array([residual, halves, ends])
+    drift = np.take_along_axis(scores, np.abs(scores).argmax(0)[None], 0)[0]
     flags = Flag(0)
     if (np.abs(drift) > DRIFT_LIMIT).any():
         flags |= Flag.START
