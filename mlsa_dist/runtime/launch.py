@@ -123,7 +123,8 @@ def _security(recipe: Recipe) -> Security | None:
 
 def _require(module: str, extra: str) -> Any:
     try:
-        return import_module(module)
+        with warnings.catch_warnings(action="ignore"):  # its deprecations are not the user's
+            return import_module(module)
     except ImportError:
         raise InputError(
             f"This cluster needs {module.partition('.')[0]}, which is not installed. "

@@ -58,8 +58,10 @@ def cell_variable(
     Chunks never change, so they leave room to grow. Each holds one method at one accuracy, since a
     run works through those one after the other and a commit rewrites every chunk that it touches.
     """
+    least = [8] * (len(dims) - 1) + [128] * bool(dims)
     inner = [
-        {"component": sizes[dim], "level": 16}.get(dim, max(16, 2 * sizes[dim])) for dim in dims
+        {"component": sizes[dim], "level": 16}.get(dim, max(low, 2 * sizes[dim]))
+        for dim, low in zip(dims, least, strict=True)
     ]
     while math.prod(inner) > 2 * _CHUNK_VALUES:
         widest = inner.index(max(inner))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,9 @@ class Subject:
         """The target with these swept values."""
         params = {k.removeprefix(PARAMS): v for k, v in swept.items() if k.startswith(PARAMS)}
         arguments = {**self.arguments, **{k: v for k, v in swept.items() if PARAMS not in k}}
+        for key in arguments.keys() & self.model.params.keys():
+            if key not in {each.name for each in fields(target_class(self.kind))}:
+                raise InputError(f"{key} is a parameter of the model: write params.{key}.")
         for key, name in arguments.items():
             if key in _FUNCTIONS and isinstance(name, str) and (":" in name or not self.problem):
                 with values.within(key):

@@ -39,6 +39,8 @@ def unquoted(value: Any, key: str) -> Any:
         return [unquoted(each, key) for each in value]
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise InputError(f"{key} is too large a number.")
     if not isinstance(value, str):
         return value
     text = value.strip().replace("\N{MINUS SIGN}", "-")

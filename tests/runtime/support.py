@@ -122,3 +122,13 @@ def closed_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return listener.getsockname()[1]
+
+
+def write_certificates(folder):
+    from distributed import Security
+
+    folder.mkdir(exist_ok=True)
+    made = Security.temporary()
+    parts = {"ca": made.tls_ca_file, "cert": made.tls_client_cert, "key": made.tls_client_key}
+    for name, text in parts.items():
+        (folder / f"{name}.pem").write_text(text)

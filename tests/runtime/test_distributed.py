@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from distributed import Client, Security
+from distributed import Client
 
 import mlsa_dist as mlsa
 from mlsa_dist.cli import invoke
@@ -25,6 +25,7 @@ from tests.runtime.support import (
     run,
     started,
     wait_for,
+    write_certificates,
 )
 from tests.runtime.toys import Steering, toy_study
 
@@ -173,14 +174,6 @@ def test_an_unreachable_scheduler_is_named(study_file, tmp_path, capsys):
     assert invoke(["run", str(study_file), "--store", str(store), "--cluster", str(recipe)]) == 2
     assert f"Cannot reach a scheduler at {address}" in capsys.readouterr().err
     assert not store.exists()
-
-
-def write_certificates(folder):
-    folder.mkdir(exist_ok=True)
-    made = Security.temporary()
-    parts = {"ca": made.tls_ca_file, "cert": made.tls_client_cert, "key": made.tls_client_key}
-    for name, text in parts.items():
-        (folder / f"{name}.pem").write_text(text)
 
 
 def test_tls_admits_the_right_certificate_alone(tmp_path):
