@@ -1,4 +1,4 @@
-"""Iterations for each level of multilevel SA on nested models (Crépey, Frikha and Louzi)."""
+"""Iterations for each level of multilevel SA (Frikha; Crépey, Frikha and Louzi)."""
 
 import math
 from collections.abc import Sequence
@@ -44,3 +44,24 @@ def var_iterations(
 def es_iterations(biases: Sequence[float], scale: float) -> list[int]:
     """N_l = s·h_L⁻²·L·h_l."""
     return [round_up(scale * (len(biases) - 1) * h / biases[-1] ** 2) for h in biases]
+
+
+def final_steps(resolutions: Sequence[int], weak_order: float, horizon: float) -> list[float]:
+    """Frikha's last step size of each level: n^−2α, and then n_l/(n^2α·L·(M − 1)·T)."""
+    first, levels = resolutions[-1] ** (-2 * weak_order), len(resolutions) - 1
+    spread = levels * (resolutions[1] / resolutions[0] - 1) * horizon
+    return [first, *(first * resolution / spread for resolution in resolutions[1:])]
+
+
+def romberg_grids(steps: int, split: float) -> tuple[int, int]:
+    """(coarse, fine): the divisor of n that is nearest n^b, and n.
+
+    If no divisor is within a factor 2, as for a prime, n is raised to a multiple of n^b instead.
+    """
+    ideal = steps**split
+    near = range(math.ceil(ideal / 2), min(math.floor(2 * ideal), steps - 1) + 1)
+    if divisors := [each for each in near if steps % each == 0]:
+        # Rounded, so that a tie goes to the cheaper level whatever the last bits say.
+        return min(divisors, key=lambda each: round(abs(math.log(each / ideal)), 9)), steps
+    coarse = round(ideal)
+    return coarse, coarse * math.ceil(steps / coarse)

@@ -20,7 +20,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -31,6 +31,7 @@ from mlsa_dist.methods.base import Job, Result, Settings
 from mlsa_dist.models import Leg, Sampler
 from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
 from mlsa_dist.targets import Target
+from mlsa_dist.targets.domains import Domain
 
 DRIFT_LIMIT = 4.0
 FORGOTTEN = 0.1
@@ -107,14 +108,19 @@ class Feed:
         self._chunks, self._used = sampler.chunks(total), 0
         self.latest = np.empty((0, 0, 0))
 
-    def take(self, count: int) -> Iterator[Floats]:
+    def spans(self, count: int) -> Iterator[tuple[int, int]]:
+        """The next samples as (first, count) in `latest`."""
         while count:
             if self._used == self.latest.shape[-1]:
                 self.latest, self._used = next(self._chunks), 0
-            portion = self.latest[..., self._used : self._used + count]
-            self._used += portion.shape[-1]
-            count -= portion.shape[-1]
-            yield portion
+            size = min(count, self.latest.shape[-1] - self._used)
+            self._used += size
+            count -= size
+            yield self._used - size, size
+
+    def take(self, count: int) -> Iterator[Floats]:
+        for first, size in self.spans(count):
+            yield self.latest[..., first : first + size]
 
 
 @dataclass(frozen=True)
@@ -128,6 +134,9 @@ class Chain(Job):
     averaged: bool
     trajectory: int
     """How many points of the trajectory to keep."""
+
+    slope_margin: ClassVar[float] = 0.8
+    """Allows for the noise in the measured slope, when the gain is judged."""
 
     @abstractmethod
     def begin(self, target: Target, stream: Stream) -> Recursion: ...
@@ -154,13 +163,31 @@ class Chain(Job):
         head = [len(report.estimate), len(points)]
         return Result(np.concatenate([head, *report, *points, recursion.counts()]), recursion.cost)
 
+    def levels(self, result: Result) -> list[Level]:
+        """What the store shows of this job."""
+        estimate, variance = _table(result)[:2]
+        resolution, count = self.legs[0].resolution or math.nan, self.iterations
+        return [Level(estimate, variance * count, count, result.cost, result.seconds, resolution)]
+
     def level(self, result: Result) -> tuple[int, Level]:
-        table = _table(result)
-        resolution = self.legs[0].resolution or math.nan
-        variance = table[1] * self.iterations
-        return self.index, Level(
-            table[0], variance, self.iterations, result.cost, result.seconds, resolution
-        )
+        return self.index, self.levels(result)[0]
+
+    def refinements(self, result: Result) -> Floats:
+        return counts_in(result)
+
+    def doubts(self, report: Report) -> Flag:
+        """What this level's own report shows to be wrong."""
+        return Flag.ATOM if np.isnan(report.slope).any() else Flag(0)
+
+    @property
+    def least_gain(self) -> float:
+        """The gain × slope that the theory's rate needs, with steps of order 1/n."""
+        return 0.5 * len(self.legs)
+
+
+def counts_in(result: Result) -> Floats:
+    """What `Recursion.counts` gave."""
+    return result.values[2 + _table(result).size :]
 
 
 def _table(result: Result) -> Floats:
@@ -185,17 +212,17 @@ def _extras(chains: Sequence[Chain], results: Sequence[Result]) -> dict[str, Ext
         steps = _padded([np.array(chain.trajectory_steps()) for chain in chains])
         extras["trajectory"] = Extra(("level", "point", "component"), points)
         extras["trajectory_step"] = Extra(("level", "point"), steps)
-    counts = [result.values[2 + t.size :] for result, t in zip(results, tables, strict=True)]
+    counts = [chain.refinements(result) for chain, result in zip(chains, results, strict=True)]
     if any(map(len, counts)):
         extras["refinements"] = Extra(("level", "depth"), _padded(counts))
     return extras
 
 
-def _advice(chains: Sequence[Chain], slope: float) -> str:
-    """With steps of order 1/n, the theory's rate needs a large enough gain."""
-    steps, needed = chains[0].steps, 1.0 if len(chains) > 1 else 0.5
-    # The margin allows for the noise in the slope.
-    if steps.power < 1 or not steps.gain * slope < 0.8 * needed:
+def _advice(chains: Sequence[Chain], slopes: Floats) -> str:
+    """Judges the gain by the slope of the finest level that has samples enough to tell."""
+    level = max((i for i, chain in enumerate(chains) if chain.iterations >= 8192), default=0)
+    steps, needed = chains[0].steps, chains[-1].least_gain
+    if steps.power < 1 or not steps.gain * slopes[level] < chains[0].slope_margin * needed:
         return ""
     return (
         f"gain × slope is below the {needed:g} that the theory's rate needs, so the estimate "
@@ -203,33 +230,52 @@ def _advice(chains: Sequence[Chain], slope: float) -> str:
     )
 
 
+def _pinned(reports: Report, residual: Floats) -> bool:
+    """Whether H is off zero overall, and at a level that the boundary holds back."""
+    pressed = (reports.projected > 0) & (reports.residual**2 > 4 * reports.residual_variance)
+    return bool((pressed & (np.abs(residual) > DRIFT_LIMIT)).any())
+
+
+def _on_boundary(domain: Domain, estimate: Floats, stderr: Floats) -> bool:
+    points = [*estimate + 2 * np.diag(stderr), *estimate - 2 * np.diag(stderr)]
+    return not all(np.allclose(domain.project(point), point, 1e-12, 0) for point in points)
+
+
 def combine(
-    chains: Sequence[Chain], weights: Sequence[float], results: Sequence[Result]
+    chains: Sequence[Chain],
+    weights: Sequence[float],
+    results: Sequence[Result],
+    domain: Domain | None = None,
 ) -> Outcome:
     """The weighted sum of the levels, with its standard error and its convergence check."""
     tables = np.array([_table(result)[: len(Report._fields)] for result in results])
-    w = np.asarray(weights)[:, None, None]
-    sums, variances = (w * tables[:, 0:6:2]).sum(0), (w * w * tables[:, 1:6:2]).sum(0)
-    residual, halves = sums[1:] / np.sqrt(np.maximum(variances[1:], 1e-300))
-    first, last = tables[0, 8], tables[-1, 8]
+    reports, w = Report(*tables.swapaxes(0, 1)), np.asarray(weights)  # each field by level
+    estimate, stderr = w @ reports.estimate, np.sqrt(w**2 @ reports.variance)
+
+    def score(terms: Floats, variances: Floats) -> Floats:
+        return np.asarray(w @ terms / np.sqrt(np.maximum(w**2 @ variances, 1e-300)))
+
+    residual = score(reports.residual, reports.residual_variance)
+    if _pinned(reports, residual):
+        raise SampleError(
+            "The chain is pinned on the boundary of its domain, at "
+            f"{', '.join(f'{value:.6g}' for value in estimate[:8])}. The root may lie outside it."
+        )
+    first, last = reports.own[0], reports.own[-1]
     ends = np.where(first * last > 0, np.where(np.abs(first) < np.abs(last), first, last), 0.0)
-    scores = np.array([residual, halves, ends])
+    scores = np.array([residual, score(reports.halves, reports.halves_variance), ends])
     drift = np.take_along_axis(scores, np.abs(scores).argmax(0)[None], 0)[0]
-    flags = Flag(0)
-    if (np.abs(drift) > DRIFT_LIMIT).any():
-        flags |= Flag.START
-        if (np.abs(residual) > DRIFT_LIMIT).any() and tables[:, 7].any():
-            raise SampleError(
-                "The chain is pinned on the boundary of its domain, at "
-                f"{', '.join(f'{value:.6g}' for value in sums[0])}. The root may lie outside it."
-            )
-    if np.isnan(tables[:, 6]).any():
-        flags |= Flag.ATOM
+    flags = Flag.START if (np.abs(drift) > DRIFT_LIMIT).any() else Flag(0)
+    for chain, table in zip(chains, tables, strict=True):
+        flags |= chain.doubts(Report(*table))
+    if domain is not None and reports.projected.any() and _on_boundary(domain, estimate, stderr):
+        flags |= Flag.BOUNDARY
+    pairs = zip(chains, results, strict=True)
     return Outcome(
-        estimate=sums[0],
-        stderr=np.sqrt(variances[0]),
-        levels=[chain.level(result)[1] for chain, result in zip(chains, results, strict=True)],
+        estimate=estimate,
+        stderr=stderr,
+        levels=[level for chain, result in pairs for level in chain.levels(result)],
         flags=flags,
-        message=_advice(chains, tables[0, 6].min()),
+        message=_advice(chains, reports.slope.min(1)),
         extras={"drift": Extra(("component",), drift)} | _extras(chains, results),
     )

@@ -1,125 +1,53 @@
 """Stochastic approximation at one bias level, or on several.
 
-`mlsa` adds to a chain on the coarsest level the differences of coupled pairs on finer ones
-(Frikha, 2016; Crépey, Frikha and Louzi, 2025). `sa` is the case of one level, and `exact-sa` that
-of one level with no bias. The accuracy ε fixes a rate and promises no RMSE. With steps of order
-1/n the cost is ε⁻² for `exact-sa` and ε⁻³ for `sa`; for `mlsa` it is ε^-2.5 for a VaR and ε⁻²ln²ε
-for an ES.
+`mlsa` adds to a chain on the coarsest level the differences of coupled pairs on finer ones, and
+`romberg-sa` adds a single such difference (Frikha, 2016; Crépey, Frikha and Louzi, 2025). `sa` is
+the case of one level, and `exact-sa` that of one level with no bias. The accuracy ε fixes a rate
+and promises no RMSE. With steps of order 1/n the cost is ε⁻² for `exact-sa`, ε⁻³ for `sa` and
+ε^-2.5 for `romberg-sa`. For `mlsa` it is ε⁻²ln²ε if H is Lipschitz and for an ES, and ε^-2.5 for a
+VaR.
+
+The VaR and ES of a nested model take the iteration counts of Crépey et al., and all else Frikha's.
 """
 
 from __future__ import annotations
 
-import math
-from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods import allocation
-from mlsa_dist.methods.base import Method, Plan
-from mlsa_dist.methods.chains import Chain, Step, Steps, combine
+from mlsa_dist.methods.approximation import Approximation, Rung, ladder
+from mlsa_dist.methods.base import Method
 from mlsa_dist.methods.counts import levels_to_reach, power, round_up
-from mlsa_dist.methods.quantile_chain import QuantileChain
-from mlsa_dist.models import EXACT, Leg
+from mlsa_dist.models import EXACT, LevelModel, NestedModel
 from mlsa_dist.targets import TailRisk, Target
 
 
-class Rung(NamedTuple):
-    """One level: a chain on `fine`, less one on `coarse` if there is one."""
-
-    fine: int
-    coarse: int | None
-    iterations: int
-    weight: float = 1.0
-
-    @property
-    def legs(self) -> tuple[Leg, ...]:
-        return (Leg(self.fine),) if self.coarse is None else (Leg(self.fine), Leg(self.coarse))
+def is_nested_risk(target: Target) -> bool:
+    return isinstance(target, TailRisk) and isinstance(target.model, NestedModel)
 
 
-def ladder(resolutions: Sequence[int], iterations: Sequence[int]) -> list[Rung]:
-    """Each level coupled with the one below."""
-    below = [None, *resolutions[:-1]]
-    return [Rung(*level) for level in zip(resolutions, below, iterations, strict=True)]
+def own_ratio(method: Method, target: Target) -> dict[str, Any]:
+    """The `ratio` of a `LevelModel`, unless the method was given one."""
+    if isinstance(target.model, LevelModel) and "ratio" not in method.model_fields_set:
+        return {"ratio": target.model.ratio}
+    return {}
 
 
-class Approximation(Method):
-    """The settings and the plan that all SA methods share."""
+def cheap_resolution(coarsest: int, ratio: int) -> int:
+    """Coarse enough for many samples, and fine enough for a slope within some per cent."""
+    return int(coarsest * ratio ** levels_to_reach(4, ratio))
 
-    start: float | None = None
-    step: Step = Step()
-    scale: float = Field(1.0, gt=0)
-    """s, which multiplies the iteration counts."""
-    averaged: bool = False
-    bounds: tuple[float, float] | None = None
-    trajectory: int = Field(0, ge=0, le=1000)
-    """How many iterates of each level to store, evenly spaced in log n."""
 
-    @model_validator(mode="after")
-    def _check_steps(self) -> Self:
-        if self.averaged and not 0.5 < self.power < 1:
-            raise ValueError(f"averaging needs 1/2 < step.power < 1, not {self.power:g}")
-        if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
-            raise ValueError("`bounds` must be [low, high] with low < high")
-        if (
-            self.bounds
-            and self.start is not None
-            and not self.bounds[0] <= self.start <= self.bounds[1]
-        ):
-            raise ValueError(f"`start` = {self.start:g} lies outside `bounds`")
-        return self
-
-    @property
-    def power(self) -> float:
-        return self.step.power or (0.75 if self.averaged else 1.0)
-
-    @property
-    def rate(self) -> float:
-        """b, where the squared error after n iterations is of order n^-b."""
-        return 1.0 if self.averaged else self.power
-
-    @abstractmethod
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]: ...
-
-    @abstractmethod
-    def cost_exponent(self, target: Target) -> float: ...
-
-    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
-        """The job for one level."""
-        return QuantileChain(**self.chain_fields(target, index, rung))
-
-    def chain_fields(self, target: Target, index: int, rung: Rung) -> dict[str, Any]:
-        assert self.step.gain is not None
-        return {
-            "name": f"level-{index}",
-            "cost": rung.iterations * target.model.work(rung.legs),
-            "index": index,
-            "legs": rung.legs,
-            "iterations": rung.iterations,
-            "steps": Steps(self.step.gain, self.step.offset or 0.0, self.power),
-            "averaged": self.averaged,
-            "trajectory": self.trajectory,
-            "start": self.start,
-            "bounds": self.bounds or (-math.inf, math.inf),
-        }
-
-    def plan(self, target: Target, accuracy: float) -> Plan:
-        if not isinstance(target, TailRisk):
-            raise InputError(f"`{self.name}` finds a VaR, an ES or a root, not a {target.kind}.")
-        if self.start is None or self.step.gain is None:
-            raise InputError(f"`{self.name}` needs `start` and `step.gain`.")
-        rungs = self.rungs(target, accuracy)
-        for rung in rungs:
-            target.model.check_legs(rung.legs)
-        chains = [self.chain(target, index, rung, accuracy) for index, rung in enumerate(rungs)]
-        weights = [rung.weight for rung in rungs]
-        return Plan.fixed(chains, partial(combine, chains, weights), self.cost_exponent(target))
-
-    def single_level_iterations(self, accuracy: float) -> int:
-        return round_up(self.scale * power(accuracy, -2 / self.rate))
+def _resolution(target: Target, accuracy: float, order: float) -> int:
+    """The least n that the model offers with n^−α ≤ ε."""
+    count = round_up(power(accuracy, -1 / order))
+    if isinstance(model := target.model, LevelModel):
+        return int(model.ratio ** levels_to_reach(count, model.ratio))
+    return count
 
 
 class ExactSA(Approximation):
@@ -128,31 +56,70 @@ class ExactSA(Approximation):
     name: ClassVar[str] = "exact-sa"
 
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
-        return [Rung(EXACT, None, self.single_level_iterations(accuracy))]
+        if is_nested_risk(target):
+            return [Rung(EXACT, None, self.single_level_iterations(accuracy))]
+        return [Rung(EXACT, None, self.iterations_until(power(accuracy, 2)))]
 
     def cost_exponent(self, target: Target) -> float:
         return 2 / self.rate
 
 
 class SA(Approximation):
-    """Stochastic approximation at the one bias level h = ε."""
+    """Stochastic approximation at the one level whose bias is ε."""
 
     name: ClassVar[str] = "sa"
 
+    weak_order: float = Field(1.0, gt=0, le=16)
+    """α, where the bias at n inner samples or time steps is of order n^−α."""
+
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
-        return [Rung(round_up(1 / accuracy), None, self.single_level_iterations(accuracy))]
+        n = _resolution(target, accuracy, self.weak_order)
+        if is_nested_risk(target):
+            return [Rung(n, None, self.single_level_iterations(accuracy))]
+        return [Rung(n, None, self.iterations_until(n ** (-2 * self.weak_order)))]
 
     def cost_exponent(self, target: Target) -> float:
-        return 1 + 2 / self.rate
+        return 1 / self.weak_order + 2 / self.rate
+
+
+class RombergSA(SA):
+    """Statistical Romberg stochastic approximation: one coupled pair corrects a coarse chain."""
+
+    name: ClassVar[str] = "romberg-sa"
+
+    @property
+    def split(self) -> float:
+        """b, where the coarse level has n^b steps."""
+        return self.rate / (1 + self.rate)
+
+    def check_target(self, target: Target) -> None:
+        super().check_target(target)
+        if isinstance(target.model, LevelModel):
+            raise InputError(
+                f"`{self.name}` couples distant levels, and a LevelModel couples each with the one "
+                "below alone. Use `mlsa`."
+            )
+
+    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+        if (n := _resolution(target, accuracy, self.weak_order)) < 2:
+            raise InputError(f"`{self.name}` needs an accuracy below 1, not {accuracy:g}.")
+        target.model.check_legs(Rung(n, None, 1).legs)
+        coarse, fine = allocation.romberg_grids(n, self.split)
+        step = fine ** (-2 * self.weak_order)
+        counts = [self.iterations_until(s) for s in (step, step * coarse / target.model.span)]
+        return ladder([coarse, fine], counts)
+
+    def cost_exponent(self, target: Target) -> float:
+        return self.split / self.weak_order + 2 / self.rate
 
 
 class Multilevel(Approximation):
     """The settings of methods whose level l has the bias h₀/M^l."""
 
     coarsest: int | None = Field(None, ge=1)
-    """1/h₀: inner samples or time steps at level 0."""
+    """1/h₀: inner samples or time steps at level 0. It is 1 unless the model is nested."""
     ratio: int = Field(2, ge=2)
-    """M."""
+    """M. A `LevelModel` brings its own."""
     framework: allocation.Framework | None = None
     moments: float | None = None
     """p, the number of finite moments of the inner noise."""
@@ -168,6 +135,18 @@ class Multilevel(Approximation):
     @property
     def assumption(self) -> allocation.Framework:
         return self.framework or ("lipschitz" if self.moments is None else "moments")
+
+    def defaults(self, target: Target) -> dict[str, Any]:
+        nested = isinstance(target.model, NestedModel)
+        coarsest = {} if nested or self.coarsest else {"coarsest": 1}
+        return coarsest | own_ratio(self, target)
+
+    def missing(self, target: Target) -> list[str]:
+        return super().missing(target) + (["coarsest"] if self.coarsest is None else [])
+
+    def probe(self, rung: Rung) -> int:
+        assert self.coarsest is not None
+        return min(super().probe(rung), cheap_resolution(self.coarsest, self.ratio))
 
     def resolutions(self, accuracy: float, speed: float = 1.0) -> list[int]:
         """Levels until the bias is ε, when each divides it by M^speed."""
@@ -187,25 +166,39 @@ class MLSA(Multilevel):
 
     name: ClassVar[str] = "mlsa"
 
+    weak_order: float = Field(1.0, gt=0, le=16)
+    """α, where the bias at n inner samples or time steps is of order n^−α."""
+
     def _disagreement(self, h: float) -> float:
         framework = "lipschitz" if self.averaged else self.assumption
         return allocation.disagreement(framework, h, self.moments)
 
+    def _follows_frikha(self, target: Target) -> bool:
+        """A framework says that H is an indicator, which Frikha's counts do not allow for."""
+        return not (is_nested_risk(target) or self.framework or self.moments)
+
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
-        resolutions = self.resolutions(accuracy)
+        resolutions = self.resolutions(max(power(accuracy, 1 / self.weak_order), 1e-300))
+        target.model.check_legs(Rung(resolutions[-1], None, 1).legs)
+        if self._follows_frikha(target):
+            steps = allocation.final_steps(resolutions, self.weak_order, target.model.span)
+            return ladder(resolutions, [self.iterations_until(step) for step in steps])
         biases = [1 / resolution for resolution in resolutions]
         if target.kind == "es":
-            return ladder(resolutions, allocation.es_iterations(biases, self.scale))
-        variances = [self._disagreement(h) for h in biases]
-        counts = allocation.var_iterations(biases, variances, biases[-1], self.rate, self.scale)
+            scale = self.scale * biases[-1] ** (2 - 2 * self.weak_order)
+            return ladder(resolutions, allocation.es_iterations(biases, scale))
+        variances, bias = [self._disagreement(h) for h in biases], biases[-1] ** self.weak_order
+        counts = allocation.var_iterations(biases, variances, bias, self.rate, self.scale)
         return ladder(resolutions, counts)
 
     def cost_exponent(self, target: Target) -> float:
+        if self._follows_frikha(target):
+            return 2 / self.rate
         if target.kind == "es":
             return 2.0
         p = None if self.averaged else self.moments
         order = 0.5 if p is None else p / (2 * (1 + p))
-        return 2 / self.rate + max(1 - order / self.rate, 0)
+        return 2 / self.rate + max(1 - order / self.rate, 0) / self.weak_order
 
 
-METHODS = [ExactSA, SA, MLSA]
+METHODS = [ExactSA, SA, RombergSA, MLSA]

@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError, ModelError
+from mlsa_dist.kernels.lanes import LaneMap, floats
 from mlsa_dist.kernels.translate import definition
-from mlsa_dist.models.base import Function, check_function
+from mlsa_dist.models.base import Function, Program, check_function
+from mlsa_dist.models.compiled import CompiledProgram
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets.base import Target
 from mlsa_dist.targets.domains import Domain, Projection, read_ball, read_box
@@ -70,7 +73,7 @@ class Root(Target):
     def names(self) -> tuple[str, ...]:
         return (self.unknown,) if isinstance(self.unknown, str) else self.unknown
 
-    @property
+    @cached_property
     def sizes(self) -> dict[str, int]:
         """How many entries each unknown has."""
         return {name: int(np.size(self.model.params[name])) for name in self.names}
@@ -104,16 +107,40 @@ class Root(Target):
     def varied(self, thetas: ArrayLike) -> dict[str, Floats]:
         """A sampler's rows of parameters, from points as (row, dimension)."""
         points = np.asarray(thetas, np.float64).reshape(-1, self.dimension)
-        columns = np.split(points, np.cumsum(list(self.sizes.values()))[:-1], axis=1)
-        return {
-            name: values.reshape(len(points), *np.shape(self.model.params[name]))
-            for name, values in zip(self.names, columns, strict=True)
-        }
+        varied = {}
+        for name, size in self.sizes.items():
+            shape = getattr(self.model.params[name], "shape", ())
+            varied[name], points = points[:, :size].reshape(-1, *shape), points[:, size:]
+        return varied
 
     @cached_property
     def enters_dynamics(self) -> bool:
         """Whether the law of X may depend on the unknown, so that X cannot be drawn ahead."""
         return any(self.model.reads(name) for name in self.names)
+
+    @cached_property
+    def outputs_program(self) -> Program:
+        """Draws X itself, without the residual."""
+        with global_compiler_lock:
+            return self.model.program()
+
+    @cached_property
+    def compiled_projection(self) -> LaneMap:
+        program = self.outputs_program
+        assert self.projection is not None and isinstance(program, CompiledProgram)
+        function, kind = self.projection, floats(self.dimension if self.dimension > 1 else None)
+        self.domain.project(self.start)  # checks the length of what it returns
+        return program.build(
+            {"projection": function},
+            kind,
+            lambda lane: lane.call("projection", function, lane.rows(kind)),
+        )
+
+    def check(self) -> list[str]:
+        notices = super().check()
+        if self.projection is not None:
+            _ = self.compiled_projection
+        return notices
 
     def _check_outputs(self, count: int) -> None:
         if count != self.dimension:

@@ -1,0 +1,226 @@
+"""The recursion θ ← project(θ − γ·A·H(θ, X)) for a root, for one chain or a coupled pair.
+
+The unknowns of leg i live in row i of a sampler's parameters, where users' code reads them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mlsa_dist.kernels import blocks
+from mlsa_dist.kernels.jit import inlined, kernel
+from mlsa_dist.kernels.memory import ROW, call, doubles, integers, record_viewer
+from mlsa_dist.kernels.quantile import step_sizes
+from mlsa_dist.outcome import Floats
+
+# What a chain is fed: values of H, outputs X to evaluate H on, or nothing, so that it draws.
+RESIDUALS, OUTPUTS, NOTHING = 0, 1, 2
+BOX, BALL, PROJECTION = 0, 1, 2
+BAD_PROJECTION, OVERFLOW = -1, -2
+"""What the kernel returns for its own failures. A positive number is a sampler's stage."""
+
+_SIZES = ("dimension", "legs", "source", "width", "domain", "done", "segment")
+_ADDRESSES = (
+    "draw",
+    "slots",  # where in a row of parameters each entry of the unknown is, in bytes
+    "ends",  # the last iteration of each segment
+    "tallies",  # a row for each segment, which `tally_width` describes
+    "theta",  # a point for each leg, and then the start
+    "residuals",  # H for each leg, and then room for one more vector
+    "matrix",  # A by rows, or 0 for the identity
+    "low",  # or the centre of a ball
+    "high",
+    "projection",  # its lane map
+    "rows",  # arguments for a lane map
+)
+WALK = np.dtype(
+    [(name, "i8") for name in _SIZES + _ADDRESSES] + [("radius", "f8"), ("first_move", "f8")]
+)
+_as_walk = record_viewer(WALK)
+
+
+def tally_width(dimension: int) -> int:
+    """Projections; sums of the iterates, H, the fine H and its square; products of H's entries.
+
+    Iterates and H are the fine chain's less the coarse one's, or less the start and 0 without one.
+    """
+    return 1 + 4 * dimension + dimension * dimension
+
+
+@inlined
+def _project(address: int, point: int, d: int) -> int:
+    """Move a point into the domain. Returns 1 if it was outside, else 0 or `BAD_PROJECTION`."""
+    walk = _as_walk(address)
+    theta, low, outside = doubles(point), doubles(walk.low), 0
+    if walk.domain == BOX:
+        for j in range(d):
+            if theta[j] < low[j]:
+                theta[j], outside = low[j], 1
+            elif theta[j] > doubles(walk.high)[j]:
+                theta[j], outside = doubles(walk.high)[j], 1
+    elif walk.domain == BALL:
+        square = 0.0
+        for j in range(d):
+            square += (theta[j] - low[j]) ** 2
+        if square > walk.radius**2:
+            shrink, outside = walk.radius / np.sqrt(square), 1
+            for j in range(d):
+                theta[j] = low[j] + (theta[j] - low[j]) * shrink
+    else:
+        draw = blocks.as_draw(walk.draw)
+        for j in range(d):
+            doubles(walk.rows)[j * ROW] = theta[j]
+        if call(walk.projection, (1, walk.rows, 0, 1, draw.scratch, draw.params, 0.0, 0.0, 0.0)):
+            return BAD_PROJECTION
+        for j in range(d):
+            nearest = doubles(draw.scratch)[j * ROW]
+            if abs(nearest - theta[j]) > 1e-12 * abs(nearest):  # more than rounding
+                outside = 1
+            theta[j] = nearest
+    return outside
+
+
+@inlined
+def _move(address: int, leg: int, gamma: float, d: int) -> int:
+    walk = _as_walk(address)
+    draw = blocks.as_draw(walk.draw)
+    point, h = walk.theta + 8 * d * leg, doubles(walk.residuals + 8 * d * leg)
+    theta, size = doubles(point), 0.0
+    for j in range(d):
+        push = h[j]
+        if walk.matrix:
+            push = 0.0
+            for k in range(d):
+                push += doubles(walk.matrix)[j * d + k] * h[k]
+        theta[j] -= gamma * push
+        size += abs(gamma * push)
+    if not size < 1e150:
+        return OVERFLOW
+    if walk.first_move == 0.0:
+        walk.first_move = size
+    outside = _project(address, point, d)
+    for j in range(d):
+        doubles(draw.params + leg * draw.params_bytes + integers(walk.slots)[j])[0] = theta[j]
+    return outside
+
+
+@inlined
+def _tally(address: int, projections: int, d: int, legs: int) -> None:
+    walk = _as_walk(address)
+    sums = doubles(walk.tallies + 8 * walk.segment * (1 + 4 * d + d * d))
+    theta, h, gap = doubles(walk.theta), doubles(walk.residuals), doubles(walk.residuals + 16 * d)
+    if projections:
+        sums[0] += projections
+    for j in range(d):
+        gap[j] = h[j] - h[d + j] if legs == 2 else h[j]
+        sums[1 + j] += theta[j] - theta[d + j]
+        sums[1 + d + j] += gap[j]
+        sums[1 + 2 * d + j] += h[j]
+        sums[1 + 3 * d + j] += h[j] * h[j]
+    for j in range(d):
+        for k in range(d):
+            sums[1 + 4 * d + j * d + k] += gap[j] * gap[k]
+    walk.done += 1
+    if walk.done == integers(walk.ends)[walk.segment]:
+        walk.segment += 1
+
+
+@inlined
+def _observe(address: int, x: Floats, sample: int, d: int, legs: int) -> int:
+    """Put each leg's H in place."""
+    walk = _as_walk(address)
+    if walk.source == NOTHING:
+        return blocks.draw_into(walk.draw, 1, walk.residuals, 1)
+    h, scratch = doubles(walk.residuals), blocks.as_draw(walk.draw).scratch
+    for leg in range(legs):
+        if walk.source == RESIDUALS:
+            for j in range(d):
+                h[leg * d + j] = x[leg, j, sample]
+            continue
+        for j in range(walk.width):
+            doubles(walk.rows)[j * ROW] = x[leg, j, sample]
+        if blocks.apply(walk.draw, blocks.FINISH, 1, walk.rows, 0, scratch, leg, False):
+            return blocks.FINISH
+        for j in range(d):
+            h[leg * d + j] = doubles(scratch)[j * ROW]
+    return 0
+
+
+@inlined
+def _iterate(address: int, x: Floats, start: int, gammas: Floats, d: int, legs: int) -> int:
+    for i in range(len(gammas)):
+        stage = _observe(address, x, start + i, d, legs)
+        if stage:
+            return stage
+        projections = 0
+        for leg in range(legs):
+            outside = _move(address, leg, gammas[i], d)
+            if outside < 0:
+                return outside
+            projections += outside
+        _tally(address, projections, d, legs)
+    return 0
+
+
+@kernel
+def run_root(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
+    """Iterate on `x[leg, output, first : first + count]`. Returns 0, or what failed.
+
+    `step` is (gain, offset + the first iteration's number, power), and `gammas` is scratch.
+    """
+    walk = _as_walk(address)
+    for start in range(0, count, len(gammas)):
+        sizes = gammas[: count - start]
+        step_sizes(sizes, step[0], step[1] + start, step[2])
+        # With constant lengths, the loops over one unknown disappear.
+        if walk.dimension == 1 and walk.legs == 1:
+            failure = _iterate(address, x, first + start, sizes, 1, 1)
+        elif walk.dimension == 1:
+            failure = _iterate(address, x, first + start, sizes, 1, 2)
+        else:
+            failure = _iterate(address, x, first + start, sizes, walk.dimension, walk.legs)
+        if failure:
+            return failure
+    return 0
+
+
+@inlined
+def _carry(later: complex, kept: complex, weight: float, steps: float) -> complex:
+    """What a unit of the iterate does to the estimate, `steps` before the end of a cell."""
+    if abs(1.0 - kept) * steps < 1e-9:
+        return later + weight * (steps + 1.0)
+    remaining = kept**steps if kept != 0.0 else 0j
+    return later * remaining + weight * (1.0 - remaining * kept) / (1.0 - kept)
+
+
+@kernel
+def respond(
+    step: Any, emphasis: float, averaged: bool, ends: Any, rates: Any, work: Any, out: Any
+) -> None:
+    """The response of the linearised chain e ← (1 − γ·rate)·e + γ·noise, for several rates.
+
+    Iteration n has the weight (n/N)^emphasis in an average, and noise of the inverse variance.
+    out[segment, i, j] becomes the covariance that a segment's noise gives the estimates i and j.
+    work[0] starts as 1 for the last iterate or 0 for an average, and ends as what the estimate
+    keeps of the starting error. An average is not divided by the sum of its weights.
+
+    The sum runs backwards over cells that are short next to both ends of the chain.
+    """
+    gain, offset, power = step
+    later, middle = work[0], work[1]
+    for segment in range(len(ends) - 1, -1, -1):
+        stop, begin = ends[segment], ends[segment - 1] if segment else 0
+        while stop > begin:
+            most = min(0.04 * stop, 0.05 * (ends[-1] - stop), stop - begin - 1.0)
+            half = np.floor(most / 2)
+            gamma = gain / (offset + stop - half) ** power
+            weight = ((stop - half) / ends[-1]) ** emphasis
+            for i in range(len(rates)):
+                kept = 1.0 - gamma * rates[i]
+                kept /= max(abs(kept), 1.0)  # a step that overshoots is far from linear
+                middle[i] = gamma * _carry(later[i], kept, weight * averaged, half)
+                later[i] = kept * _carry(later[i], kept, weight * averaged, 2 * half)
+            for i in range(len(rates)):
+                for j in range(len(rates)):
+                    out[segment, i, j] += (2 * half + 1) / weight * middle[i] * np.conj(middle[j])
+            stop -= 2 * np.int64(half) + 1
