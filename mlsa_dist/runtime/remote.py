@@ -5,7 +5,7 @@ import logging
 import pickle
 import threading
 import time
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -107,6 +107,10 @@ def check_workers(client: Client) -> None:
         log.warning(f"Workers have {', '.join(sorted(doubts))}: the last bits of results may vary.")
 
 
+def _jobs(batch: Batch) -> set[Any]:
+    return {(parts, job.name) for _, parts, job in batch.items}
+
+
 class Remote(Pool):
     overhead = 2e-3
 
@@ -120,6 +124,8 @@ class Remote(Pool):
         self._carried: dict[str, int] = {}
         self._futures: dict[str, Any] = {}
         self._suspects: set[Any] = set()
+        self._deaths: Counter[str] = Counter()
+        self._trial = asyncio.Lock()
         self._submitted = 0
         self._cancelled = False
         self._heard = self._idle_since = time.monotonic()
@@ -166,38 +172,33 @@ class Remote(Pool):
                 if digest not in self._blobs:
                     self._blobs[digest] = usercode.dumps(targets[digest])
                 shipped[digest] = self._blobs[digest]
-        sent = batch
-        if self._suspects and any(
-            (parts, job.name) in self._suspects for _, parts, job in batch.items
-        ):
-            sent = batch._replace(items=batch.items[:1])
-        payload = usercode.dumps((sent, shipped))
-        self._submitted += 1
-        try:
-            future = self._client.submit(
-                partial(eval, _RUN, {"code": _TASK, "names": self._names | {"payload": payload}}),
-                key=batch.key,
-                priority=-self._submitted,
-            )
-        except Exception as error:
-            if self._client.status != "running":
-                raise self._lost() from error
-            raise
-        self._futures[batch.key] = future
-        self._loop.add_callback(self._receive, sent, future)
+        suspect = bool(self._suspects and self._suspects & _jobs(batch))
+        if suspect:
+            batch = batch._replace(items=batch.items[:1])
+        names = self._names | {"payload": usercode.dumps((batch, shipped))}
+        task = partial(eval, _RUN, {"code": _TASK, "names": names})
+        self._loop.add_callback(self._try if suspect else self._run, batch, task)
 
-    async def _receive(self, batch: Batch, future: Any) -> None:
-        report: Report | BaseException
+    async def _try(self, batch: Batch, task: Any) -> None:
+        """Suspects run one at a time, so that none is blamed for another."""
+        async with self._trial:
+            await self._run(batch, task)
+
+    async def _run(self, batch: Batch, task: Any) -> None:
+        report: Report | BaseException = Report(())
+        future = None
         try:
-            report = self._read(batch, await future)
-        except KilledWorker:
-            report = self._blame(batch)
+            if not self._cancelled:
+                self._submitted += 1
+                future = self._client.submit(task, key=batch.key, priority=-self._submitted)
+                self._futures[batch.key] = future
+                report = self._read(batch, await future)
+        except KilledWorker as error:
+            report = await self._blame(batch, error.last_worker.address)
         except (Exception, asyncio.CancelledError) as error:
-            if self._cancelled:
-                report = Report(())
-            elif future.status == "error":
+            if future is not None and future.status == "error":
                 report = MlsaError(f"A worker could not load its task: {reason(error)}")
-            else:
+            elif not self._cancelled:
                 report = self._lost()
         self._futures.pop(batch.key, None)
         self._reports.put((batch.key, report))
@@ -212,18 +213,27 @@ class Remote(Pool):
         report: Report = pickle.loads(answer)
         return report
 
-    def _blame(self, batch: Batch) -> Report:
-        """Several workers died under a batch. Its jobs get another chance, one at a time."""
-        jobs = {(parts, job.name) for _, parts, job in batch.items}
-        if len(jobs) == 1 and jobs <= self._suspects:
+    async def _blame(self, batch: Batch, worker: str) -> Report:
+        """Several workers died with this batch, though it may only have waited in their queues.
+
+        Its jobs become suspects. One fails if it then takes a worker down with no other batch.
+        """
+        self._deaths[worker] += 1
+        await asyncio.sleep(0.5)
+        if len(batch.items) == self._deaths[worker] == 1 and _jobs(batch) <= self._suspects:
             name = batch.items[0][2].name
             return Report([f"{name}: every worker that ran it died (a crash, or out of memory)"])
-        self._suspects |= jobs
+        self._suspects = self._suspects | _jobs(batch)
         return Report(())
 
     def cancel(self) -> None:
-        futures = [] if self._cancelled else list(self._futures.values())
+        if self._cancelled:
+            return
         self._cancelled = True
-        if futures and self._client.status == "running":
+
+        async def cancel_all() -> None:
+            await self._client.cancel(list(self._futures.values()))
+
+        if self._client.status == "running":
             with suppress(Exception):
-                self._client.sync(self._client.cancel, futures, callback_timeout=0.3)
+                self._client.sync(cancel_all, callback_timeout=0.3)

@@ -35,6 +35,8 @@ class Layout:
     swept: Mapping[str, Sequence[float] | Sequence[str]]
     references: Mapping[int, Floats]
     cost_exponents: Mapping[tuple[int, int, int], float]
+    nodes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """For a function, each parameter's value at each component."""
 
 
 class Record(NamedTuple):
@@ -154,7 +156,11 @@ class Store:
             "method": ("method", layout.methods),
             "accuracy": ("accuracy", layout.accuracies),
             "component": ("component", layout.components),
-        } | {key: ("case", values) for key, values in layout.swept.items()}
+        }
+        labels |= {key: ("case", values) for key, values in layout.swept.items()}
+        labels |= {f"over.{name}": ("component", values) for name, values in layout.nodes.items()}
+        if layout.nodes:
+            labels["parameter"] = ("parameter", list(layout.nodes))
         for name, (dim, values) in labels.items():
             dtype = "string" if isinstance(values[0], str) else "float64"
             group.variables.setdefault(name, Variable((dim,), (1024,), dtype))
@@ -166,8 +172,8 @@ class Store:
             chunks = group.variables.get(name, variable).chunks
             group.variables[name] = Variable(variable.dims, chunks, variable.dtype, variable.attrs)
         group.attrs.update(layout.attrs, format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
-        if layout.swept:
-            group.attrs["coordinates"] = " ".join(layout.swept)
+        if further := [name for name, (dim, _) in labels.items() if name != dim]:
+            group.attrs["coordinates"] = " ".join(further)
         # Whole arrays, since a killed extension may have left values beyond the published shape.
         for name, new in ("reference", layout.references), ("cost_exponent", layout.cost_exponents):
             array = group.read(name)

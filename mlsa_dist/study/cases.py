@@ -15,10 +15,10 @@ from mlsa_dist.models import Model
 from mlsa_dist.outcome import Floats
 from mlsa_dist.study import limits, values
 from mlsa_dist.study.userfiles import UserFiles
-from mlsa_dist.targets import Target, target_class
+from mlsa_dist.targets import Function, Target, target_class
 
 PARAMS = "params."
-_FUNCTIONS = ("payoff", "residual", "projection")
+FUNCTIONS = ("payoff", "residual", "projection")
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Subject:
             if key not in {each.name for each in fields(target_class(self.kind))}:
                 raise InputError(f"{key} is a parameter of the model: write params.{key}.")
         for key, name in arguments.items():
-            if key in _FUNCTIONS and isinstance(name, str) and (":" in name or not self.problem):
+            if key in FUNCTIONS and isinstance(name, str) and (":" in name or not self.problem):
                 with values.within(key):
                     arguments[key] = self.files.get(values.text(name, "the name"))
         if self.problem:
@@ -141,6 +141,9 @@ def expand(subject: Subject, sweep: Mapping[str, list[Any]], reference: Any) -> 
     problem = subject.problem or next(
         (each for each in catalog.problems().values() if each.model.same_code(subject.model)), None
     )
+    if isinstance(reference, str) and ".py:" in reference.lower():
+        with values.within("reference"):
+            reference = subject.files.get(reference)
     references = _per_case(reference, len(targets), len(targets[0].components))
     return tuple(
         Case(
@@ -166,6 +169,13 @@ def _per_case(reference: Any, cases: int, components: int) -> list[Any]:
 def _reference(given: Any, target: Target, problem: catalog.Problem | None) -> Floats:
     components = target.components
     result = np.full(len(components), np.nan)
+    if isinstance(target, Function) and (given is None or callable(given)):
+        for index, node in enumerate(target.nodes.tolist()):
+            if given is not None:
+                result[index] = _call_reference(given, dict(zip(target.over, node, strict=True)))
+            elif problem and (known := problem.reference(target.at(node))) is not None:
+                result[index] = known[0]
+        return result
     if given is None:
         if problem and (known := problem.reference(target)) is not None:
             result[:] = known
@@ -181,3 +191,13 @@ def _reference(given: Any, target: Target, problem: catalog.Problem | None) -> F
     for name, value in values.table(given, "reference", components).items():
         result[components.index(name)] = values.number(value, "reference")
     return result
+
+
+def _call_reference(function: Any, point: dict[str, float]) -> float:
+    try:
+        return float(function(**point))
+    except Exception as error:
+        raise InputError(
+            f"reference must give a number for the keywords {_title(point)}, "
+            f"but raised {type(error).__name__}: {error}"
+        ) from None

@@ -17,7 +17,9 @@ from mlsa_dist.store.journal import Cell
 from mlsa_dist.store.schema import Status
 from mlsa_dist.store.writer import Layout, Store
 from mlsa_dist.study import limits, values
+from mlsa_dist.study.cases import FUNCTIONS
 from mlsa_dist.study.study import Planned, Study
+from mlsa_dist.targets import Function, Target
 
 log = logging.getLogger("mlsa_dist")
 
@@ -104,10 +106,17 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
         replicas=study.replicas,
         swept={key: _coordinate(key, study, identity["cases"]) for key in attrs["study"]["sweep"]},
         references={cases[case.key]: case.reference for case in study._cases},
+        nodes=_nodes(first.target),
         cost_exponents={plan.place: plan.planned.plan.cost_exponent for plan in plans},
     )
     stale = np.argwhere((store.status == Status.FAILED) & mended[None, :, :, None])
     return Merged(layout, plans, [(c, m, a, r) for c, m, a, r in stale.tolist()])
+
+
+def _nodes(target: Target) -> dict[str, list[float]]:
+    if not isinstance(target, Function):
+        return {}
+    return dict(zip(target.over, target.nodes.T.tolist(), strict=True))
 
 
 def _refusal(store: Store, changes: Sequence[str]) -> InputError:
@@ -131,6 +140,9 @@ def _problem_changes(study: Study, digests: dict[str, str], attrs: dict[str, Any
     except InputError as error:
         return [*changes, f"its first case is no case of this problem: {error} {keep}"]
     if found := _differences(identity["target"], now.identity()):
+        python = attrs["versions"]["python"].rpartition(".")[0]
+        if not platform.python_version().startswith(f"{python}."):
+            changes.append(f"it was begun on Python {python}, which compiles code differently")
         return changes + found
     keys = {case["digest"]: key for key, case in stored.items()}
     for case in study._cases:
@@ -185,9 +197,12 @@ def _merge_cases(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -
     for case in study._cases:
         entry = {"changes": values.plain(case.changes), "digest": digests[case.key]}
         attrs["identity"]["cases"][case.key] = entry
-        if case is study._cases[0] or any(map(callable, case.target.arguments.values())):
-            attrs["sources"] = case.target.sources() | attrs["sources"]
-    attrs["sources"] |= study._cases[0].target.sources()
+        if case is study._cases[0] or case.swept.keys() & set(FUNCTIONS):
+            sources = case.target.sources()
+            own = {k: v for k, v in sources.items() if attrs["sources"].get(k, v) != v}
+            if case.changes.keys() & set(FUNCTIONS):
+                sources = {f"{k} ({case.title})" if k in own else k: v for k, v in sources.items()}
+            attrs["sources"] |= sources
     attrs["study"]["sweep"] = list(
         dict.fromkeys([*attrs["study"]["sweep"], *study._cases[0].swept])
     )

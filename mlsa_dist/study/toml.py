@@ -50,6 +50,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         )
     text = re.sub(r"\r*\n|\r", "\n", unicodedata.normalize("NFC", _decode(data, path)))
     text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f]", " ", text)).rstrip("\x1a")
+    if count := re.search(r"(?im)^\s*(replicas|coarsest)\s*=\s*[\"']?(\d{1,3}\.000)\b", text):
+        raise InputError(
+            f"{count[1]} = {count[2]} may hold a decimal point or a thousands separator. "
+            f"Write {count[2][:-4]} or {count[2].replace('.', '')}."
+        )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -1,18 +1,21 @@
 """Schedulers and workers as processes of their own, on loopback."""
 
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import dask
 import pytest
 from distributed import Client
 
 import mlsa_dist as mlsa
 from mlsa_dist.cli import invoke
-from mlsa_dist.runtime import drive
+from mlsa_dist.runtime import drive, remote
 from tests.runtime.support import (
     DASK,
     MODEL,
@@ -92,11 +95,11 @@ def test_a_client_stays_open_and_is_left_with_no_task(cluster, tmp_path):
     with Client(cluster.address, set_as_default=False) as client:
         results = run(study, tmp_path / "s.zarr", client)
         target = study._cases[0].target
-        remote, local = (
+        there, here = (
             drive(Steering().plan(target, 0.1).rounds(), target, (1,), where)
             for where in (client, None)
         )
-        assert remote[0].estimate == local[0].estimate
+        assert there[0].estimate == here[0].estimate
         wait_for(
             lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
         )
@@ -164,6 +167,34 @@ def test_a_worker_without_our_version_is_named(study_file, tmp_path, package, co
         with pytest.raises(mlsa.InputError, match=f"The worker at tcp://127.0.0.1:.* {complaint}"):
             run(study_file, tmp_path / "s.zarr", cluster.address)
     assert not (tmp_path / "s.zarr").exists()
+
+
+def test_a_task_that_kills_its_workers_fails_alone(tmp_path):
+    def sample(level, n, rng, p):
+        if p.deadly and n > 3:  # the driver's probe asks for three
+            os._exit(1)
+        return rng.normal(size=n), rng.normal(size=n)
+
+    study = mlsa.Study(
+        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample, {"deadly": 0}), 0.9),
+        methods=[{"name": "sa", "start": 1, "step": {"gain": 1}}],
+        accuracy=1 / 8,
+        sweep={"params.deadly": [1, 0]},
+    )
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        results = run(study, tmp_path / "s.zarr", "processes", workers=1)
+    assert results.status.values.ravel().tolist() == [2, 1]
+    assert "every worker that ran it died" in results.message.values.flat[0]
+
+
+def test_a_scheduler_that_falls_silent_is_given_up(tmp_path, monkeypatch):
+    with ThreadPoolExecutor(1) as thread, dask_cluster(tmp_path / "cluster", 0) as cluster:
+        driver = thread.submit(run, toy_study(), tmp_path / "s.zarr", cluster.address)
+        wait_for(lambda: (tmp_path / "s.zarr").exists() or driver.done())
+        cluster.scheduler.send_signal(signal.SIGSTOP)
+        monkeypatch.setattr(remote, "SILENCE_SECONDS", 1.0)
+        with pytest.raises(mlsa.MlsaError, match="was lost"):
+            driver.result(120)
 
 
 def test_an_unreachable_scheduler_is_named(study_file, tmp_path, capsys):

@@ -36,6 +36,7 @@ def layout(cases=1, methods=("a",), replicas=2, components=1):
         swept={"params.x": [float(case) for case in range(cases)]},
         references={case: np.full(components, case + 0.5) for case in range(cases)},
         cost_exponents={(0, 0, 0): 2.5},
+        nodes={"vol": [0.25] * components},
     )
 
 
@@ -66,6 +67,7 @@ for consolidated in (None, False):
     cell = results.sel({{"method": "=1+1", "accuracy": 0.5, "replica": 1}}).squeeze()
     assert (cell.estimate, cell.cost, cell.message, cell.status) == (7, 2**40 + 1, "é 7.0", 1)
     assert (cell["params.x"], cell.reference, list(cell.level_cost)) == (0, 0.5, [20, 20])
+    assert (cell.coords["over.vol"], cell.parameter) == (0.25, "vol")
     assert results.estimate.count() == 1 and results.status.dtype == "int8"
     assert results.status.attrs["flag_meanings"] == "pending done failed"
 assert "mlsa_dist" not in sys.modules

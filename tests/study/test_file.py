@@ -131,6 +131,7 @@ def test_a_guessed_code_page_is_announced_where_it_matters(folder, caplog):
         ('"1/32"', "nan", "accuracy must be a finite number"),
         ('"var"', "“var”", "Typographic quotes"),
         ('"var"', "var", "Text goes in quotes"),
+        ("1000", "1.000", "Write 1 or 1000"),
         ("1000", "2.5", "replicas must be a whole number"),
         ("1000", "true", "replicas must be a number, not true"),
         ("= 7", "= -1", "seed must be a whole number of at least 0"),

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import mlsa_dist as mlsa
 from mlsa_dist import InputError, Study, catalog
+from mlsa_dist.targets import Function
 
 OPTION = catalog.get("quadratic-option").model
 SA = {"name": "sa", "start": 2, "step": {"gain": [1, 2, 3]}}
@@ -53,6 +54,14 @@ def test_references_by_component_and_by_case(reference, expected):
     target, sweep = mlsa.ExpectedShortfall(OPTION, 0.9), {"alpha": [0.8, 0.9]}
     cases = study(target=target, sweep=sweep, reference=reference)._cases
     assert np.nan_to_num([case.reference for case in cases], nan=-1).tolist() == expected
+
+
+def test_a_functions_reference_is_called_at_each_node():
+    target = Function(OPTION, over={"tau": (0.1, 0.9)})
+    (case,) = study(target=target, reference=lambda tau: 2 * tau)._cases
+    np.testing.assert_array_equal(case.reference, 2 * target.nodes[:, 0])
+    with pytest.raises(InputError, match=r"keywords tau = .*TypeError"):
+        study(target=target, reference=lambda vol: vol)
 
 
 def test_a_selected_accuracy_keeps_its_own_settings():
