@@ -174,7 +174,10 @@ def _extend(job: Any, lane: int, stop: int) -> int:
 
 @inlined
 def _through_payoff(job: Any, leg: int, lane: int, n: int) -> int:
-    """Make each band the range of the payoff over its two edges and its centre."""
+    """Centre each band on the payoff, and let it reach as far as the payoff of either edge.
+
+    It then holds every value of a monotone, convex or concave payoff between the edges.
+    """
     rows = _at(job, _VALUE + leg, lane), _at(job, _LOW + leg, lane), _at(job, _HIGH + leg, lane)
     edge, paid = _at(job, _EDGE, 0), _at(job, _PAID, 0)
     # An edge is no sample, so it may leave the payoff's domain. Its band is then endless.
@@ -185,9 +188,9 @@ def _through_payoff(job: Any, leg: int, lane: int, n: int) -> int:
     for i in range(n):
         left, centre, right = doubles(edge)[i], doubles(paid)[i], doubles(_at(job, _LOSS, 0))[i]
         known = left == left and right == right
+        reach = max(abs(left - centre), abs(right - centre)) if known else np.inf
         doubles(rows[0])[i] = centre
-        doubles(rows[1])[i] = min(left, centre, right) if known else -np.inf
-        doubles(rows[2])[i] = max(left, centre, right) if known else np.inf
+        doubles(rows[1])[i], doubles(rows[2])[i] = centre - reach, centre + reach
     return 0
 
 

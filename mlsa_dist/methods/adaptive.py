@@ -72,6 +72,11 @@ class Adaptive(Multilevel):
     def delta(self) -> float:
         return self.saturation.power or (self.power if self.moments is None else _DELTA)
 
+    @property
+    def growth(self) -> float:
+        """A widening band makes the work of N iterations grow as this power of N."""
+        return 1 + self.delta / self.moments if self.moments and self.saturated else 1.0
+
     def plan(self, target: Target, accuracy: float) -> Plan:
         if not isinstance(target, TailRisk):
             raise InputError(f"`{self.name}` finds a VaR or an ES, not a {target.kind}.")
@@ -151,8 +156,7 @@ class AdaptiveSA(Adaptive):
         return self.refined(target, index, rung, len(self.bases(accuracy)) - 1)
 
     def cost_exponent(self, target: Target) -> float:
-        growth = 0.0 if self.moments is None or not self.saturated else self.delta / self.moments
-        return self._exponent * (1 + growth) + 1 / (1 + self.budget)
+        return self._exponent * self.growth + 1 / (1 + self.budget)
 
 
 class AdaptiveMLSA(Adaptive):
@@ -164,20 +168,12 @@ class AdaptiveMLSA(Adaptive):
     """Whether the coarse sample is refined against its own iterate, as in the paper's analysis, or
     one time less than the fine sample, as in its experiments."""
 
-    def _orders(self) -> tuple[float, float, float]:
+    def _orders(self, p: float) -> tuple[float, float, float]:
         """Under `moments`: the rate b, and the powers of h in a level's share a and its cost c."""
-        assert self.moments is not None
-        p, theta, delta, beta = self.moments, self.budget, self.delta, self.power
-        rate = min(delta, beta)
-        if delta < beta:
-            share = p * ((5 + 3 * theta) * p + 4 + 2 * theta)
-            cost = (3 * (1 + theta) - 2 * delta) * p * p + 2 * delta * (1 + theta)
-            cost += (2 * (1 + theta) + delta * (1 + 3 * theta)) * p
-        else:
-            share = p * (2 + (3 + theta) * p)
-            cost = -p * ((2 * beta - 1 - theta) * p + 2 * beta - (1 + theta) * delta)
-        below = 2 * (1 + p) * (delta + (1 + rate) * p)
-        return rate, share / below, cost / below
+        theta, delta, rate = self.budget, self.delta, min(self.delta, self.power)
+        top = (5 + 3 * theta) * p + 4 + 2 * theta if delta < self.power else (3 + theta) * p + 2
+        share = p * top / (2 * (1 + p) * (delta + (1 + rate) * p))
+        return rate, share, share * (1 + delta / p) - 1
 
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
         bases = self.bases(accuracy)
@@ -188,7 +184,7 @@ class AdaptiveMLSA(Adaptive):
             variances = [order ** (1 + self.budget) for order in orders]
             counts = allocation.var_iterations(biases, variances, accuracy, self.rate, self.scale)
         else:
-            rate, share, cost = self._orders()
+            rate, share, cost = self._orders(self.moments)
             shares, costs = [h**share for h in biases], [h**cost for h in biases]
             counts = allocation.optimal_iterations(shares, costs, accuracy, rate, self.scale)
         return ladder(bases, counts)
@@ -199,13 +195,11 @@ class AdaptiveMLSA(Adaptive):
         return self.refined(target, index, rung, index, self.coupling == "joint")
 
     def cost_exponent(self, target: Target) -> float:
-        theta = self.budget
+        theta, growth = self.budget, self.growth
         if self.moments is None or self.averaged:
-            return 2 / self.rate + max(1 / (1 + theta) - 1 / (2 * self.rate), 0)
-        rate, share, cost = self._orders()
-        # Level l takes about N_l^(1 + δ/p)/h_l inner samples, and h_L is ε^(1/(1 + θ)).
-        assert self.moments is not None
-        growth = 1 + self.delta / self.moments * self.saturated
+            return 2 * growth / self.rate + max(1 / (1 + theta) - 1 / (2 * self.rate), 0)
+        rate, share, cost = self._orders(self.moments)
+        # Level l takes about N_l^growth/h_l inner samples, and h_L is ε^(1/(1 + θ)).
         iterations = (2 + max(-cost, 0) / (1 + theta)) / rate
         return growth * iterations + max(1 - growth * share, 0) / (1 + theta)
 

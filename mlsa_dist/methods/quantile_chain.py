@@ -100,21 +100,20 @@ class QuantileRecursion(Recursion):
         window, count = (whole, total) if memory > FORGOTTEN else (second, late)
         residual, noise = self._residual(window, count)
         variance = self._residual(second, late)[1] * response
-        rows = [[0.0, variance, residual, noise / count, 0.0, 0.0, slope, second.projections]]
+        halves = [0.0, 0.0]
         if chain.averaged and early:
             # The halves differ by twice what the first one does to the estimate.
-            rows[0][4:6] = first.iterates / early - second.iterates / late, 4 * variance
+            halves = [first.iterates / early - second.iterates / late, 4 * variance]
+        # A row for each component, with the fields of a `Report` after the estimate.
+        shared, own = [slope, second.projections], self._own_score(window, count)
+        rows = [[variance, residual, noise / count, *halves, *shared, own]]
         if self._with_shortfall:
             spread = _variance(second.shortfall, second.shortfall_squares, late)
             overall = _variance(whole.shortfall, whole.shortfall_squares, total)
             gap = first.shortfall / early - second.shortfall / late if early else 0.0
-            rows.insert(0, [0.0, overall / total, 0.0, 0.0, gap, 0.0, slope, second.projections])
-            rows[0][5] = 4 * max(spread, overall) / total
-        table = np.array(rows).T
-        table[0] = self.estimate()
-        own = np.zeros(len(rows))
-        own[-1] = self._own_score(window, count)
-        return Report(*[*table, own][: len(Report._fields)])
+            halves = [gap, 4 * max(spread, overall) / total]
+            rows.insert(0, [overall / total, 0.0, 0.0, *halves, *shared, 0.0])
+        return Report(self.estimate(), *np.array(rows).T)
 
 
 def _variance(total: float, squares: float, count: int) -> float:
