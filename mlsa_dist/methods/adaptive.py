@@ -17,10 +17,11 @@ from pydantic import Field, field_validator, model_validator
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods import allocation
 from mlsa_dist.methods.adaptive_chain import RefinedChain, Refinement
-from mlsa_dist.methods.base import Plan, Settings
+from mlsa_dist.methods.approximation import Rung, ladder
+from mlsa_dist.methods.base import Settings
 from mlsa_dist.methods.chains import Chain, Steps
 from mlsa_dist.methods.counts import power, round_up
-from mlsa_dist.methods.sa import Multilevel, Rung, ladder
+from mlsa_dist.methods.sa import Multilevel
 from mlsa_dist.models import Leg, NestedModel
 from mlsa_dist.targets import TailRisk, Target
 
@@ -77,7 +78,7 @@ class Adaptive(Multilevel):
         """A widening band makes the work of N iterations grow as this power of N."""
         return 1 + self.delta / self.moments if self.moments and self.saturated else 1.0
 
-    def plan(self, target: Target, accuracy: float) -> Plan:
+    def check_target(self, target: Target) -> None:
         if not isinstance(target, TailRisk):
             raise InputError(f"`{self.name}` finds a VaR or an ES, not a {target.kind}.")
         plain = self.name.removeprefix("adaptive-")
@@ -91,7 +92,7 @@ class Adaptive(Multilevel):
                 f"`{self.name}` does not find the ES of a `payoff`: that is biased all along the "
                 f"tail, and refinement acts only near the VaR. Use `{plain}`, or ask for the VaR."
             )
-        return super().plan(target, accuracy)
+        super().check_target(target)
 
     def bases(self, accuracy: float) -> list[int]:
         """Inner samples of each level before refinement."""

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from mlsa_dist.kernels.clock import Pace
 from mlsa_dist.kernels.memory import LANES, address_of
-from mlsa_dist.kernels.refine import REFINER, run_refined, workspace
+from mlsa_dist.kernels.refine import run_refined
+from mlsa_dist.kernels.refiner import REFINER, workspace
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.chains import Recursion, Steps
 from mlsa_dist.methods.quantile_chain import QuantileChain, QuantileRecursion

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import mlsa_dist as mlsa
 from mlsa_dist import catalog
@@ -77,6 +78,22 @@ def test_the_var_of_a_payoff(payoff, alpha, expected):
     step = {"gain": 6, "offset": 50}
     plan = plan_of("adaptive-mlsa", target, 1 / 64, coarsest=4, scale=20, start=3.0, step=step)
     assert abs(scores(outcomes(plan, target, 30), expected)) < 4
+
+
+def rare_jump(y, z, p):
+    return y + (20.0 if z[0] > 2.5758293035489 else 0.0)
+
+
+def test_samples_that_have_not_met_a_rare_loss_are_refined_all_the_same():
+    """A jump comes once in 200, so most scenarios show no spread in their 16 base samples."""
+    target = mlsa.ValueAtRisk(
+        mlsa.NestedModel(GAUSS.scenario, rare_jump, 1, 1, GAUSS.params), ALPHA
+    )
+    jumps = np.arange(65)
+    chances = stats.binom.pmf(jumps, 64, 0.005)
+    var = optimize.brentq(lambda x: chances @ stats.norm.cdf(x - 20 * jumps / 64) - ALPHA, 0, 5)
+    plan = plan_of("adaptive-sa", target, 1 / 64, coarsest=4, scale=4)
+    assert abs(scores(outcomes(plan, target, 30), var)) < 4
 
 
 @pytest.mark.parametrize("moments", [None, 6])

@@ -1,0 +1,90 @@
+"""What an inner sample costs in `adaptive-mlsa`, against `mlsa` and against a plain numba loop.
+
+Run `python -m benchmarks.speed_adaptive`. The schemes are those of the two VaR workflows.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numba import njit
+
+import mlsa_dist as mlsa
+from benchmarks.timing import Case, nanoseconds, timed_job
+from mlsa_dist.study.study import plan_study
+
+WORKFLOWS = Path(__file__).parents[1] / "workflows"
+ADAPTIVE = ("admlsa", "sigma-admlsa", "u-admlsa")
+LIMIT = 1.5
+
+
+@njit(error_model="numpy")
+def refined_option_pair(rng, iterations, sizes, widths, gain, offset):
+    """A level of `sigma-admlsa` on the option. Returns the inner samples that it drew."""
+    fine, coarse, drawn, root = 2.0, 2.0, 0, math.sqrt(0.5)
+    means = np.empty(len(sizes))
+    for n in range(1, iterations + 1):
+        y, total, squares, count = root * rng.standard_normal(), 0.0, 0.0, 0
+        saturation = (gain / (offset + n) ** 0.95) ** (-1 / 11)
+        for stop in range(len(sizes)):
+            for _ in range(sizes[stop] - count):
+                loss = (y + root * rng.standard_normal()) ** 2 - 1.0
+                total += loss
+                squares += loss * loss
+            count = sizes[stop]
+            x = means[stop] = total / count
+            if 0 < stop <= len(widths):
+                sd = math.sqrt(squares / count - x * x)
+                if abs(x - fine) >= widths[stop - 1] * saturation * sd:
+                    break
+        gamma = gain / (offset + n)
+        fine -= gamma * (1 - (x >= fine) / 0.025)
+        coarse -= gamma * (1 - (means[max(stop - 2, 0)] >= coarse) / 0.025)
+        drawn += count
+    return drawn if math.isfinite(fine - coarse) else 0
+
+
+def schemes(workflow, accuracy):
+    """The target, and the jobs of one replica by label."""
+    study = mlsa.Study.from_file(WORKFLOWS / f"{workflow}.toml")
+    planned = plan_study(study.select(["mlsa", *ADAPTIVE], [accuracy]))
+    return planned[0].case.target, {each.method.label: each.plan.jobs for each in planned}
+
+
+def timed_jobs(target, jobs):
+    timers = [timed_job(target, job) for job in jobs]
+    return lambda: sum(timer() for timer in timers)
+
+
+def cases():
+    target, jobs = schemes("option_var", "1/512")
+    job, rng = jobs["sigma-admlsa"][2], np.random.default_rng(0)
+    rule = np.array(job.refinement.sizes), np.array(job.refinement.widths[0])
+    return [
+        Case(
+            "Refined pair of VaR chains, option",
+            timed_job(target, job),
+            lambda: refined_option_pair(rng, job.iterations, *rule, *job.steps[:2]),
+            1.0,
+        )
+    ]
+
+
+def main():
+    print(f"ns an inner sample, and in brackets over that of mlsa (the limit is {LIMIT})")
+    for workflow in ("option_var", "swap_var"):
+        for accuracy in ("1/128", "1/256", "1/512"):
+            target, jobs = schemes(workflow, accuracy)
+            timers = {label: timed_jobs(target, each) for label, each in jobs.items()}
+            # Level 0 is never refined, and would hide what refinement costs.
+            timers["sigma-admlsa above level 0"] = timed_jobs(target, jobs["sigma-admlsa"][1:])
+            best = nanoseconds(timers, repeats=5)
+            cells = (f"{label} {ns:.2f} ({ns / best['mlsa']:.2f})" for label, ns in best.items())
+            print(f"{workflow} at {accuracy}: {', '.join(cells)}")
+    for case in cases():
+        best = nanoseconds({"ours": case.ours, "numba": case.numba})
+        print(f"{case.name}: {best['ours']:.2f} ns, plain numba {best['numba']:.2f} ns")
+
+
+if __name__ == "__main__":
+    main()
