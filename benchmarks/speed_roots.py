@@ -4,6 +4,7 @@ Times are for one time step, fine or coarse. Run `python -m benchmarks.speed_roo
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numba import njit
@@ -142,7 +143,8 @@ def cases():
     best = catalog.get("implied-correlation").target("mean", {"rho": 0.5})
     price, quote = strike.model.params["price"], (10.0, 0.01, 11.0, vol.model.params["price"])
     pair = planned_jobs(strike, "mlsa", 1 / STEPS, step={"gain": 3, "offset": 20}, scale=64)[-1]
-    moving = planned_jobs(vol, "mlsa", 1 / STEPS, step={"gain": 0.4}, scale=64)[-1]
+    moving = planned_jobs(vol, "mlsa", 1 / STEPS, step={"gain": 0.4}, scale=512)[-1]
+    batched = replace(moving, batch=1024)
     chain = planned_jobs(vol, "mlrm", 128**-2, ratio=4, noise_decay=3, step={"gain": 0.7})[0]
     return [
         Case(
@@ -166,6 +168,12 @@ def cases():
         Case(
             "Coupled root chains, unknown in the dynamics",
             timed_job(vol, moving, 1.5 * STEPS * moving.iterations),
+            plain(volatility_pair, moving.iterations, *quote),
+            2 / 3,
+        ),
+        Case(
+            "The same with batch = 1024",
+            timed_job(vol, batched, 1.5 * STEPS * moving.iterations),
             plain(volatility_pair, moving.iterations, *quote),
             2 / 3,
         ),

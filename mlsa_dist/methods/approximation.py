@@ -55,6 +55,8 @@ class Approximation(Method):
     """An interval to project on. It narrows a root's own `bounds`."""
     trajectory: int = Field(0, ge=0, le=1000)
     """How many iterates of each level to store, evenly spaced in log n."""
+    batch: int = Field(1, ge=1, le=2**16)
+    """The most samples drawn at one iterate, where a root's unknown enters the model."""
 
     _preconditioner: Floats | None = PrivateAttr(None)
     """A matrix that multiplies a root's residual, such as a pilot's inverse Jacobian."""
@@ -90,6 +92,8 @@ class Approximation(Method):
             raise InputError(f"`{self.name}` finds a VaR, an ES or a root, not a {target.kind}.")
         if isinstance(target, TailRisk) and isinstance(self.start, tuple | dict):
             raise InputError("`start` must be one number, the first guess at the VaR.")
+        if isinstance(target, TailRisk) and self.batch > 1:
+            raise InputError("`batch` is for a root whose unknown enters the model.")
 
     def defaults(self, target: Target) -> dict[str, Any]:
         """Values for settings that were left out and that the model alone decides."""
@@ -119,8 +123,10 @@ class Approximation(Method):
 
     def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
         """The job for one level."""
-        kind = RootChain if isinstance(target, Root) else QuantileChain
-        return kind(**self.chain_fields(target, index, rung))
+        fields = self.chain_fields(target, index, rung)
+        if isinstance(target, Root):
+            return RootChain(**fields, batch=self.batch)
+        return QuantileChain(**fields)
 
     def chain_fields(self, target: Target, index: int, rung: Rung) -> dict[str, Any]:
         assert self.step.gain is not None

@@ -74,6 +74,8 @@ class MLRM(Approximation):
     def _check_kind(self) -> Self:
         if not self.averaged and self.power != 1:
             raise ValueError("without averaging the theory needs step.power = 1; or use `mlpr`")
+        if self.batch > 1:
+            raise ValueError("`batch` does not apply: each step draws its samples together")
         if not self.averaged and self.pull is not None:
             raise ValueError("`pull` is for `mlpr`: a chain that is not averaged is projected")
         return self

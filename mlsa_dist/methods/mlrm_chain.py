@@ -15,13 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.errors import InputError, SampleError
-from mlsa_dist.kernels.jit import kernel
+from mlsa_dist.kernels.clock import checkpoint
+from mlsa_dist.kernels.differences import BLOCK, WIDTH, add_differences, add_level, draw_differences
+from mlsa_dist.kernels.memory import aligned
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.base import Result
 from mlsa_dist.methods.chains import Recursion, counts_in
 from mlsa_dist.methods.counts import levels_to_reach, power, round_up
 from mlsa_dist.methods.root_recursion import RootJob, RootRecursion, Tally
 from mlsa_dist.models import Leg, Model, Sampler
+from mlsa_dist.models.compiled import CompiledSampler
 from mlsa_dist.outcome import Floats, Level
 from mlsa_dist.targets import Target
 
@@ -99,47 +102,6 @@ class DrivenChain(RootJob):
         return levels
 
 
-@kernel
-def _add_differences(x: Floats, sums: Floats) -> None:
-    """Replace x[0] by itself less the mean of the other legs, and add it to `sums[0]` and the
-    products of its outputs to `sums[1:]`."""
-    fine = x[0]
-    for leg in range(1, len(x)):
-        for j in range(len(fine)):
-            for i in range(fine.shape[1]):
-                fine[j, i] -= x[leg, j, i] * (1.0 / (len(x) - 1))
-    for j in range(len(fine)):
-        for k in range(j + 1):
-            total = product = 0.0
-            for i in range(fine.shape[1]):
-                total += fine[j, i]
-                product += fine[j, i] * fine[k, i]
-            sums[1 + j, k] += product
-            sums[1 + k, j] = sums[1 + j, k]
-        sums[0, j] += total
-
-
-@kernel
-def _add_level(sums: Floats, count: int, step: Floats, totals: Floats) -> None:
-    """Add a level's mean and the covariance of that mean to `step`, laid out like `sums`, and its
-    count, sums, squares and degrees of freedom to `totals`. Then clear `sums`."""
-    d = sums.shape[1]
-    for j in range(d):
-        step[0, j] += sums[0, j] / count
-        for k in range(d):
-            # A lone sample is measured from 0, which a level difference is close to.
-            spread = sums[1 + j, k] - (count > 1) * sums[0, j] * sums[0, k] / count
-            step[1 + j, k] += spread / (count * max(count - 1.0, 1.0))
-            if j == k:
-                totals[2 + d + j] += spread
-        totals[2 + j] += sums[0, j]
-    totals[0] += count
-    totals[1] += max(count - 1, 1)
-    for j in range(d + 1):
-        for k in range(d):
-            sums[j, k] = 0.0
-
-
 class Driven(RootRecursion):
     chain: DrivenChain
 
@@ -152,12 +114,25 @@ class Driven(RootRecursion):
             *np.zeros((2, count)), *np.zeros((2, count, d)), np.zeros((count, d, d))
         )
         self._segment, self._sums = 0, np.zeros((1 + d, d))
+        self._scratch = aligned(2 * WIDTH + BLOCK * d * len(chain.schedule.legs(1)))
         self._samplers: list[Sampler] = []
         self._totals: list[Floats] = []
 
     @property
     def cost(self) -> float:
         return sum(sampler.cost for sampler in self._samplers) + self.slope_cost
+
+    def _draw(self, sampler: Sampler, count: int) -> None:
+        if not isinstance(sampler, CompiledSampler):
+            for x in sampler.chunks(count):
+                add_differences(x, self._sums, self._scratch)
+            return
+        size = sampler.lanes * math.ceil(2**19 / sampler.unit_cost / sampler.lanes)
+        for start in range(0, count, size):
+            checkpoint()
+            some = min(size, count - start)
+            sampler.check(draw_differences(sampler.address, some, self._sums, self._scratch))
+        sampler.cost += count * sampler.unit_cost
 
     def _estimate_residual(self) -> Floats:
         """Zₙ, followed by the rows of its covariance."""
@@ -168,11 +143,9 @@ class Driven(RootRecursion):
                 stream = self.stream.child(level)
                 self._samplers.append(self.target.sampler(schedule.legs(level), stream))
                 self._totals.append(np.zeros(2 + 2 * len(self.start)))
-            sampler = self._samplers[level]
-            sampler.vary(varied)
-            for x in sampler.chunks(count):
-                _add_differences(x, self._sums)
-            _add_level(self._sums, count, step, self._totals[level])
+            self._samplers[level].vary(varied)
+            self._draw(self._samplers[level], count)
+            add_level(self._sums, count, step, self._totals[level])
         return step
 
     def _step(self) -> None:

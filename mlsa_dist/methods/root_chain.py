@@ -1,7 +1,8 @@
 """The Robbins–Monro chain for a root, θₙ = project(θₙ₋₁ − γₙ·H(θₙ₋₁, Xₙ)).
 
 If the unknown enters the residual alone, the outputs X are drawn ahead in blocks. Otherwise each is
-drawn at the iterate: inside the kernel, or by a call into Python for a `LevelModel`.
+drawn at the iterate: inside the kernel, or by a call into Python for a `LevelModel`. With a
+`batch`, several are drawn side by side at one iterate, and then used one by one.
 """
 
 from __future__ import annotations
@@ -29,12 +30,15 @@ _NOTHING = np.empty((0, 0, 0))
 
 @dataclass(frozen=True)
 class RootChain(RootJob):
+    batch: int = 1
+
     def begin(self, target: Target, stream: Stream) -> Recursion:
         assert isinstance(target, Root)
         if not target.enters_dynamics:
             return OnOutputs(self, target, stream)
-        kind = InPython if isinstance(target.model, LevelModel) else InKernel
-        return kind(self, target, stream)
+        if self.batch > 1 or isinstance(target.model, LevelModel):
+            return InBatches(self, target, stream)
+        return InKernel(self, target, stream)
 
 
 def own_rows(legs: tuple[Leg, ...]) -> list[Leg]:
@@ -168,18 +172,31 @@ class InKernel(Walk):
         self.sampler.cost = self.done * self.compiled.unit_cost
 
 
-class InPython(Walk):
-    source = root.RESIDUALS
+class InBatches(Walk):
+    """Batches grow with n^power, so that the iterate moves little within one."""
 
-    def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
+    source = root.RESIDUALS
+    chain: RootChain
+
+    def __init__(self, chain: RootChain, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
         self.sampler = target.sampler(self.legs, stream)
+        self._batch, self._drawn = _NOTHING, 0
+
+    def _draw(self) -> None:
+        chain = self.chain
+        size = min(max(int(self.done**chain.steps.power / 32), 1), chain.batch)
+        self.sampler.vary(self.varied())
+        try:
+            self._batch = self.sampler.draw(min(size, chain.iterations - self.done))
+        except SampleError as error:
+            self.fail(error)
+        self._drawn += self._batch.shape[-1]
 
     def advance(self, count: int) -> None:
-        for _ in range(count):
-            self.sampler.vary(self.varied())
-            try:
-                h = self.sampler.draw(1)
-            except SampleError as error:
-                self.fail(error)
-            self.iterate(h, 0, 1)
+        stop = self.done + count
+        while self.done < stop:
+            if self.done == self._drawn:
+                self._draw()
+            first = self._batch.shape[-1] - (self._drawn - self.done)
+            self.iterate(self._batch, first, min(stop, self._drawn) - self.done)
