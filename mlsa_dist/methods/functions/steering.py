@@ -1,0 +1,279 @@
+"""The loop that grows an index set and its sample counts until the error is under the target.
+
+It works down to the target in stages, refining only as far as the samples at hand can judge. So it
+can stop after any round with a surface whose bias and noise are in balance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import islice
+
+import numpy as np
+
+from mlsa_dist.errors import SampleError
+from mlsa_dist.methods.base import Rounds
+from mlsa_dist.methods.functions.frontier import Candidate, Frontier
+from mlsa_dist.methods.functions.pilots import Budget, audit
+from mlsa_dist.methods.functions.terms import (
+    FEW_EVENTS,
+    Hierarchy,
+    Index,
+    Term,
+    parents,
+    unseen_variances,
+)
+from mlsa_dist.models import LevelModel
+from mlsa_dist.models.base import MAX_RESOLUTION
+from mlsa_dist.outcome import Flag, Floats
+
+FIRST_SAMPLES = 32
+BIAS_SHARE = 0.35
+"""The most of the mean square error that the bias may take. It is less sure than the variance."""
+_STAGE = 4.0
+"""The most by which one round shrinks the standard error."""
+_LAST_STAGE = 1.25
+"""The index set is settled at this multiple of the target, before the last samples are drawn."""
+_MOST_ROUNDS = 200
+_MOST_TERMS = 2000
+_RETRIES = 3
+
+
+class Steering:
+    """One replica. After `rounds`, `terms` hold the estimate."""
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        accuracy: float,
+        budget: Budget,
+        max_nodes: int,
+        prefix: str = "",
+        averaging: float = 1.0,
+    ) -> None:
+        """`averaging` is the share of the variance that will be left in the final error."""
+        self.hierarchy, self.accuracy = hierarchy, accuracy
+        self.terms: dict[Index, Term] = {}
+        self.flags, self.reason = Flag(0), ""
+        self._budget, self._max_nodes = budget, max_nodes
+        self._prefix, self._averaging = prefix, averaging
+        self._retries = self._audits = 0
+        self._missed = 0.0
+
+    @property
+    def bias(self) -> float:
+        return max(self.frontier.bias, self._missed)
+
+    def rounds(self) -> Rounds[None]:
+        yield from self._draw(self._first_samples())
+        for _ in range(_MOST_ROUNDS):
+            if self.flags:
+                return
+            wanted = self._search() or self._refine() or self._top_up() or self._settle()
+            if not wanted and not self.flags and self.hierarchy.axes:
+                wanted = yield from self._audit()
+            if not wanted:
+                return
+            yield from self._draw(wanted)
+        self._stop(Flag.VARIANCE, f"The error had not settled after {_MOST_ROUNDS} rounds.")
+
+    def _stop(self, flag: Flag, reason: str) -> dict[Index, int]:
+        if not self.flags:
+            self.flags, self.reason = flag, reason
+        return {}
+
+    def _first_samples(self) -> dict[Index, int]:
+        """Under a tight budget, fewer samples and then fewer indices."""
+        indices = self.hierarchy.first_indices()
+        works = np.cumsum([self.hierarchy.work(index) for index in indices])
+        samples = int(max(min(FIRST_SAMPLES, self._budget.left / works[-1]), 2))
+        count = max(int(np.sum(samples * works <= self._budget.left)), 1)
+        if samples < FIRST_SAMPLES:
+            self._stop(Flag.BUDGET, self._budget.reached)
+        return dict.fromkeys(indices[:count], samples)
+
+    def _draw(self, wanted: Mapping[Index, int]) -> Rounds[None]:
+        terms = {index: self.terms.get(index) or Term(self.hierarchy, index) for index in wanted}
+        cost = sum(terms[index].work * count for index, count in wanted.items())
+        if self.terms and cost > self._budget.left:
+            # What is left goes to the terms at hand: a new one with few samples is mostly noise.
+            self._stop(Flag.BUDGET, self._budget.reached)
+            wanted = self._afford(self._budget.left)
+            terms = {index: self.terms[index] for index in wanted}
+        blocks = {index: terms[index].jobs(count, self._prefix) for index, count in wanted.items()}
+        results = iter((yield from self._budget.spend([j for b in blocks.values() for j in b])))
+        for index, jobs in blocks.items():
+            terms[index].absorb(list(islice(results, len(jobs))))
+            if not math.isfinite(terms[index].jump + terms[index].norm):
+                raise SampleError("The payoff is so large that its moments overflow.")
+        self.terms |= terms
+        self._assess()
+
+    def _assess(self) -> None:
+        unseen = unseen_variances(self.terms)
+        columns = [(t.samples, t.variance, unseen[i], t.work) for i, t in self.terms.items()]
+        self._samples, self._variance, self._unseen, self._work = np.array(columns).T
+        noise = np.sqrt(self._variances(self._samples))
+        self._stderr = math.sqrt(self._averaging * noise @ noise)
+        self._effort = float(np.sqrt(self._averaging * self._variance * self._work).sum())
+        """The least cost of a standard error s is (effort/s)²."""
+        noises = dict(zip(self.terms, noise.tolist(), strict=True))
+        self.frontier = Frontier(self.hierarchy, self.terms, noises)
+
+    def _variances(self, samples: Floats) -> Floats:
+        return (self._variance + self._unseen / samples) / samples
+
+    def _counts(self, scale: float) -> Floats:
+        """N = scale·√(V/C), or more for the variance that may be unseen, or as many as are drawn."""
+        seen = scale * np.sqrt(self._variance / self._work)
+        unseen = np.cbrt(2 * self._unseen / self._work) * scale ** (2 / 3)
+        return np.maximum(np.maximum(seen, unseen), self._samples)
+
+    def _more(self, counts: Floats) -> dict[Index, int]:
+        extra = zip(self.terms, (counts - self._samples).tolist(), strict=True)
+        return {index: int(count) for index, count in extra if count >= 1}
+
+    def _scale_for(self, stderr: float) -> float:
+        variance = stderr * stderr / self._averaging
+        loads = (self._variance + self._unseen / self._samples) * self._work
+        scale = np.sqrt(loads).sum() / variance
+        for _ in range(12):
+            excess = self._variances(self._counts(scale)).sum() / variance
+            if abs(excess - 1) < 0.005:
+                break
+            scale *= excess
+        return float(scale)
+
+    def _afford(self, cost: float) -> dict[Index, int]:
+        """The best further samples that this cost buys."""
+        if not self._stderr:
+            return {}
+        low, high = 0.0, self._scale_for(max(self.accuracy / 2, self._stderr / _STAGE))
+        for _ in range(30):
+            middle = (low + high) / 2
+            fits = (self._counts(middle) - self._samples) @ self._work <= cost
+            low, high = (middle, high) if fits else (low, middle)
+        return self._more(np.floor(self._counts(low)))
+
+    def _search(self) -> dict[Index, int]:
+        """If no sample has differed from another, look further for a rare event."""
+        if self._stderr > 0:
+            return {}
+        most = 2**12 if isinstance(self.hierarchy.target.model, LevelModel) else 2**17
+        first = self.hierarchy.first_indices()
+        if (samples := self.terms[first[0]].samples) < most:
+            return dict.fromkeys(first, int(min(15 * samples, most - samples)))
+        if self.hierarchy.axes and not any(term.norm for term in list(self.terms.values())[1:]):
+            reason = f"All {samples:,.0f} samples gave one value, so a rarer event would be missed."
+            self._stop(Flag.VARIANCE, reason)
+        return {}
+
+    def _refine(self) -> dict[Index, int]:
+        """The new indices that the bias demands, and those that cost less than they save."""
+        tolerance = max(self.accuracy, self._stderr / _LAST_STAGE)
+        total, frontier = tolerance * tolerance, self.frontier
+        squared = frontier.bias**2
+        scale = self._effort / (total - min(squared, BIAS_SHARE * total)) if total else 0.0
+        offers = []
+        for candidate in frontier.candidates:
+            if (gain := frontier.gain(candidate)) > 1e-4 * total:
+                work = self.hierarchy.work(candidate.index)
+                samples = scale * math.sqrt(self._averaging * candidate.variance / work)
+                # Its variance is paid for twice: by its own samples, and by those of the rest.
+                price = work * (max(samples, FIRST_SAMPLES) + samples)
+                offers.append((gain / price, gain, samples, candidate))
+        wanted: dict[Index, int] = {}
+        obstacle = ""
+        for profit, gain, samples, candidate in sorted(offers, key=lambda offer: -offer[0]):
+            needed = squared > BIAS_SHARE * total
+            if not needed and profit * scale * scale <= 1:
+                break
+            if blocked := self._obstacle(candidate, wanted):
+                obstacle = obstacle or (blocked if needed else "")
+                if candidate.bias**2 > BIAS_SHARE * total:
+                    return self._stop(Flag.BIAS, blocked)
+                continue
+            wanted |= dict.fromkeys(self._missing([candidate.index]), FIRST_SAMPLES)
+            wanted[candidate.index] = max(int(samples / 4), FIRST_SAMPLES)
+            squared -= gain
+        return self._stop(Flag.BIAS, obstacle) if obstacle and not wanted else wanted
+
+    def _missing(self, indices: Iterable[Index]) -> list[Index]:
+        """These indices and all below them, as far as they are not in the set."""
+        found: dict[Index, None] = {}
+        while indices := [i for i in indices if i not in self.terms and i not in found]:
+            found |= dict.fromkeys(indices)
+            indices = [parent for index in indices for parent in parents(index)]
+        return list(found)
+
+    def _obstacle(self, candidate: Candidate, wanted: Iterable[Index]) -> str:
+        """Why a candidate cannot be added, if it cannot."""
+        hierarchy, index = self.hierarchy, candidate.index
+        resolution = hierarchy.coupling(index).fine
+        if resolution > MAX_RESOLUTION or self.frontier.stalled(candidate):
+            return f"The bias has not gone at a resolution of {resolution // hierarchy.ratio:,}."
+        indices = {*self.terms, *wanted, *self._missing([index])}
+        if len(indices) > _MOST_TERMS:
+            return f"The bias has not gone with {_MOST_TERMS:,} indices. Vary fewer parameters."
+        return too_large(hierarchy, indices, self._max_nodes)
+
+    def _top_up(self) -> dict[Index, int]:
+        """More samples, for the next stage."""
+        total = self.accuracy * self.accuracy
+        last = math.sqrt(total - min(self.frontier.bias**2, BIAS_SHARE * total))
+        if self._stderr <= last or self.flags:
+            return {}
+        if reason := self._budget.out_of_reach(self._effort / self.accuracy):
+            return self._stop(Flag.BUDGET, reason)
+        goal = 0.985 * last
+        if self._stderr > _LAST_STAGE * self.accuracy:
+            goal = max(0.95 * _LAST_STAGE * self.accuracy, self._stderr / _STAGE)
+        counts = np.ceil(self._counts(self._scale_for(goal)))
+        # A variance that rests on few events is not trusted with a long step.
+        return self._more(np.minimum(counts, self._samples * np.where(self._unseen, 8, np.inf)))
+
+    def _settle(self) -> dict[Index, int]:
+        """More samples for a large term whose variance rests on a few outliers."""
+        doubtful = [
+            term
+            for term in self.terms.values()
+            if term.events < FEW_EVENTS
+            and math.sqrt(self._averaging * term.variance * term.work) > 0.1 * self._effort
+            and self._averaging * term.variance / term.samples > (0.07 * self.accuracy) ** 2
+        ]
+        if not doubtful or self.flags:
+            return {}
+        if self._retries >= _RETRIES:
+            reason = "A few outliers make up the variance: the payoff's tails may be too heavy."
+            return self._stop(Flag.VARIANCE, reason)
+        self._retries += max(term.samples for term in doubtful) >= 32 * FIRST_SAMPLES
+        return {term.index: int(term.samples) for term in doubtful}
+
+    def _audit(self) -> Rounds[dict[Index, int]]:
+        """Look between the nodes. If the grids have missed something, double the coarsest."""
+        self._audits += 1
+        indices = [index for index in self.terms if not index[-1]]
+        self._missed = yield from audit(self.hierarchy, indices, self._budget, self._audits)
+        if self._missed**2 <= BIAS_SHARE * self.accuracy * self.accuracy:
+            return {}
+        nodes, wanted, obstacle = self.hierarchy.nodes, dict[Index, int](), ""
+        candidates = [each for each in self.frontier.candidates if not each.index[-1]]
+        for candidate in sorted(candidates, key=lambda each: nodes(each.index)):
+            obstacle = self._obstacle(candidate, wanted)
+            if obstacle or sum(map(nodes, wanted)) >= sum(map(nodes, indices)):
+                break
+            wanted |= dict.fromkeys(self._missing([candidate.index]), FIRST_SAMPLES)
+        return wanted or self._stop(Flag.BIAS, obstacle)
+
+
+def too_large(hierarchy: Hierarchy, indices: Iterable[Index], max_nodes: int) -> str:
+    """Why the grids of these indices cannot be held, if they cannot."""
+    sizes = [hierarchy.nodes(index) for index in indices]
+    if sum(sizes) <= max_nodes:
+        return ""
+    advice = 'Use grid = "sparse"' if hierarchy.tensor else "Narrow the box"
+    return (
+        f"A grid of {max(sizes):,} nodes is too large to hold: with the others it makes "
+        f"{sum(sizes):,}, and `max_nodes` is {max_nodes:,}. {advice}, or raise `max_nodes`."
+    )
