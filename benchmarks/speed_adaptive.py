@@ -4,6 +4,7 @@ Run `python -m benchmarks.speed_adaptive`. The schemes are those of the two VaR 
 """
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from mlsa_dist.study.study import plan_study
 WORKFLOWS = Path(__file__).parents[1] / "workflows"
 ADAPTIVE = ("admlsa", "sigma-admlsa", "u-admlsa")
 LIMIT = 1.5
+WORK = 10**7
+"""At coarse accuracies a task is so short that its set-up, some 0.2 ms, is much of its time."""
 
 
 @njit(error_model="numpy")
@@ -51,8 +54,11 @@ def schemes(workflow, accuracy):
     return planned[0].case.target, {each.method.label: each.plan.jobs for each in planned}
 
 
-def timed_jobs(target, jobs):
-    timers = [timed_job(target, job) for job in jobs]
+def timed_jobs(target, jobs, least=0):
+    """One replica, with its chains lengthened to `least` inner samples if it has fewer."""
+    factor = max(least / sum(job.cost for job in jobs), 1)
+    longer = (replace(job, iterations=round(job.iterations * factor)) for job in jobs)
+    timers = [timed_job(target, job) for job in longer]
     return lambda: sum(timer() for timer in timers)
 
 
@@ -73,14 +79,15 @@ def cases():
 def main():
     print(f"ns an inner sample, and in brackets over that of mlsa (the limit is {LIMIT})")
     for workflow in ("option_var", "swap_var"):
-        for accuracy in ("1/128", "1/256", "1/512"):
+        for accuracy, least in (("1/512", 0), ("1/128", WORK), ("1/32", WORK), ("1/128", 0)):
             target, jobs = schemes(workflow, accuracy)
-            timers = {label: timed_jobs(target, each) for label, each in jobs.items()}
             # Level 0 is never refined, and would hide what refinement costs.
-            timers["sigma-admlsa above level 0"] = timed_jobs(target, jobs["sigma-admlsa"][1:])
+            jobs["sigma-admlsa above level 0"] = jobs["sigma-admlsa"][1:]
+            timers = {label: timed_jobs(target, each, least) for label, each in jobs.items()}
             best = nanoseconds(timers, repeats=5)
             cells = (f"{label} {ns:.2f} ({ns / best['mlsa']:.2f})" for label, ns in best.items())
-            print(f"{workflow} at {accuracy}: {', '.join(cells)}")
+            size = "lengthened" if least else "as published"
+            print(f"{workflow} at {accuracy}, {size}: {', '.join(cells)}")
     for case in cases():
         best = nanoseconds({"ours": case.ours, "numba": case.numba})
         print(f"{case.name}: {best['ours']:.2f} ns, plain numba {best['numba']:.2f} ns")
