@@ -102,13 +102,14 @@ class _Race:
         headline = f"At {at}, {winner} is the cheapest method"
         headline += " without exact samples" if inexact else ""
         beaten = [m for m, gain in gains.items() if gain.value > 1 and names[m] not in level]
-        if measured := [m for m in beaten if self.curves[m].spans(self.error)]:
-            last = measured[-1]
-            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}"
+        measured = [m for m in beaten if not self._caveat(m)]
+        if measured:
+            last, about = measured[-1], self._caveat(self.winner)
+            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}{about}"
         yield headline + (
             f", though level with {listing(level, 4)} within sampling error." if level else "."
         )
-        yield f"{winner} needs a cost of {cost} a replica."
+        yield f"{winner} needs a cost of {cost} a replica{self._caveat(self.winner)}."
         for method in gains:
             yield f"{names[method]} {self._needs(method)}."
         yield from self._crossover()
@@ -125,8 +126,15 @@ class _Race:
             text += f" ({number(low, 2)} to {number(high, 2)})"
         if np.isfinite(time := self.gain(method, "seconds").value):
             text += f" and {number(time, 2)} times the time"
-        measured = curve.spans(self.error) and self.curves[self.winner].spans(self.error)
-        return text if measured else f"{text}, by extrapolation"
+        return text + self._caveat(method)
+
+    def _caveat(self, method: int) -> str:
+        curve = self.curves[method]
+        if curve.spans(self.error):
+            return ""
+        if np.isfinite(curve.work_at(np.full(DRAWS + 1, self.error))[0]):
+            return ", by extrapolation"
+        return f", with which it reaches {number(np.exp(curve.error[0].min()))}"
 
     def _crossover(self) -> Iterator[str]:
         loosest = sorted(self.curves[m].error[0].max() for m in self.rivals)[-2]

@@ -17,6 +17,8 @@ from mlsa_dist.analysis.traces import plot
 from mlsa_dist.analysis.wording import count
 from mlsa_dist.errors import InputError
 
+_MOST_COMPONENTS = 5
+
 
 def report(
     results: Results,
@@ -72,12 +74,20 @@ def _render(summary: Summary, figures: list[Chart]) -> str:
         legends=legends,
         tables=tables,
         plots=[plot(panel, legends[chart.name]) for chart in figures for panel in chart.panels],
+        others=_other_components(summary),
         counts=_counts(summary),
         messages=_messages(summary.replicas),
         cases=_cases(summary.replicas),
         stores={name: _provenance(attrs) for name, attrs in stores.items()},
         plotly=get_plotlyjs(),
     )
+
+
+def _other_components(summary: Summary) -> list[Table]:
+    replicas, baseline = summary.replicas, summary.speedup.attrs["baseline"]
+    names = [] if replicas.target.get("kind") == "function" else replicas.components
+    others = [name for name in names if name != replicas.component][:_MOST_COMPONENTS]
+    return [Summary(Replicas(replicas.dataset, name), baseline).error_table() for name in others]
 
 
 def _counts(summary: Summary) -> str:

@@ -135,7 +135,8 @@ def _axis(axis: matplotlib.axis.Axis, spec: Axis) -> None:
 
     axis.set_label_text(_wrap(spec.label), **_PLAIN)
     if spec.ticks:
-        axis.set_ticks(list(spec.ticks), list(spec.ticks.values()))
+        axis.set_major_locator(ticker.FixedLocator(list(spec.ticks)))
+        axis.set_major_formatter(ticker.FixedFormatter(list(spec.ticks.values())))
         axis.set_minor_locator(ticker.NullLocator())
     elif not spec.log:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

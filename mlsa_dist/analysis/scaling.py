@@ -22,6 +22,7 @@ class Curve(NamedTuple):
     work: Floats
     columns: list[int]
     """The index of each point's accuracy."""
+    theory: float
 
     @classmethod
     def of(cls, replicas: Replicas, method: int, work: str, with_error: bool = True) -> "Curve":
@@ -39,7 +40,7 @@ class Curve(NamedTuple):
                 return np.log(values.reshape(len(rows), DRAWS + 1).T)
 
         accuracy = np.tile(np.log(replicas.accuracies[columns]), (DRAWS + 1, 1))
-        return cls(accuracy, logs(replicas.measure), logs(work), columns)
+        return cls(accuracy, logs(replicas.measure), logs(work), columns, theory(replicas)[method])
 
     def slope(self) -> Floats:
         """Of work against error. The noise is in the error, so that is what is regressed."""
@@ -50,11 +51,12 @@ class Curve(NamedTuple):
     def work_at(self, error: Floats) -> Floats:
         """The log of the least work that reaches a log error, given for each draw.
 
-        Between measured points it is interpolated. Beyond them it follows the fitted slope.
+        Between measured points it is interpolated. Beyond them it follows the fitted slope, or
+        the theory's if there is only one point.
         """
         order = np.argsort(self.work[0])
         work, reached = self.work[:, order], self.error[:, order]
-        draw, slope = np.arange(len(work)), self.slope()
+        draw, slope = np.arange(len(work)), self.slope() if len(order) > 1 else self.theory
         enough = reached <= error[:, None]
         after = np.where(enough.any(axis=1), enough.argmax(axis=1), reached.argmin(axis=1))
         before = np.maximum(after - 1, 0)
@@ -63,8 +65,8 @@ class Curve(NamedTuple):
             local = (work[draw, after] - work[draw, before]) / (
                 reached[draw, after] - reached[draw, before]
             )
-            slope = np.where(enough.any(axis=1) & (after > 0), local, slope)
-            return work[draw, after] + np.where(gap == 0, 0, slope * gap)
+            rise = gap * np.where(enough.any(axis=1) & (after > 0), local, slope)
+            return work[draw, after] + np.where(gap == 0, 0, rise)
 
     def spans(self, error: float) -> bool:
         return bool(self.error[0].min() <= error <= self.error[0].max())

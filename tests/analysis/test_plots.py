@@ -34,7 +34,7 @@ def test_guides_have_the_slopes_of_the_theory():
     chart = drawn(synthetic())["cost"]
     guides = [s for s in chart.panels[0].series if s.style.marker is None]
     slopes = [np.diff(np.log(s.x)) / np.diff(np.log(s.y)) for s in guides]
-    np.testing.assert_allclose(np.ravel(slopes), [-2, -3, -2.5])
+    np.testing.assert_allclose(np.ravel(slopes), [-2, -2.5, -3])
 
 
 def test_methods_keep_a_style_of_their_own_everywhere():

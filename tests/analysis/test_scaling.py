@@ -58,10 +58,13 @@ def test_speedup_is_at_equal_error_and_marks_extrapolation():
     assert (gains.speedup.loc[{"method": "slow"}] == 1).all()
 
 
-def test_one_accuracy_gives_no_slope_and_no_speedup():
+def test_one_accuracy_gives_no_slope_and_speedups_only_by_theory():
     results = synthetic(PURE, [0.1])
     assert analysis.slopes(results).slope.isnull().all()
-    assert analysis.speedup(results, "slow").speedup.loc[{"method": "fast"}].isnull().all()
+    fast = analysis.speedup(results, "slow").isel(method=1, accuracy=0, work=0)
+    assert fast.speedup == pytest.approx(0.06**-3 / 400)
+    assert fast.extrapolated
+    assert analysis.speedup(results.drop_vars("cost_exponent"), "slow").speedup[1].isnull().all()
 
 
 def test_unknown_baseline_is_named():

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mlsa_dist.analysis.plots import chains, laws, levels, work
+from mlsa_dist.analysis.plots import chains, laws, levels, surfaces, work
 from mlsa_dist.analysis.plots.spec import Chart
 from mlsa_dist.analysis.tables import Summary
 
@@ -11,6 +11,7 @@ _BUILDERS = (
     work.accuracy,
     work.speedup,
     levels.levels,
+    surfaces.indices,
     laws.histograms,
     laws.quantiles,
     laws.coverage,
@@ -18,6 +19,7 @@ _BUILDERS = (
     levels.bias,
     chains.refinements,
     chains.trajectories,
+    surfaces.surface,
 )
 
 

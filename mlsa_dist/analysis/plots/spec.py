@@ -13,10 +13,11 @@ from mlsa_dist.outcome import Floats
 Kind = Literal["marked", "points", "line", "faint", "area"]
 Dash = Literal["solid", "dash", "dot", "dashdot"]
 
-# Okabe and Ito's colour-blind-safe set without its yellow, then two of Paul Tol's.
+# Okabe and Ito's colour-blind-safe set without its yellow, and Paul Tol's indigo and wine. Dark and
+# light alternate, since neighbours in a study tend to be variants whose curves lie together.
 _COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"),
-    *("#56B4E9", "#000000", "#882255", "#332288"),
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#332288"),
+    *("#56B4E9", "#882255", "#E69F00", "#000000"),
 )
 _MARKERS = (
     *("circle", "square", "triangle-up", "diamond", "triangle-down"),

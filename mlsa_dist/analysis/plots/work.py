@@ -19,6 +19,7 @@ from mlsa_dist.analysis.plots.spec import (
 from mlsa_dist.analysis.replicas import bounded
 from mlsa_dist.analysis.tables import Summary
 from mlsa_dist.analysis.wording import accuracy_label, count
+from mlsa_dist.outcome import Floats
 
 _WORK = {"cost": "cost of a replica", "seconds": "CPU seconds of a replica"}
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -63,22 +64,25 @@ def _error_axis(summary: Summary) -> Axis:
 
 
 def _guides(summary: Summary, error: xr.DataArray, work: str, symbol: str) -> Iterator[Series]:
-    """Work against error at each slope of the theory, beside the first method that has it."""
+    """Work against error at up to three slopes of the theory, each beside a method that has it."""
     errors = error.broadcast_like(summary.errors[work]).transpose("method", "accuracy").values
-    seen: list[float] = []
+    curves: dict[float, tuple[Floats, Floats]] = {}
     for m, slope in enumerate(summary.slopes["theory"].values.round(2).tolist()):
         x, y = errors[m], summary.errors[work].values[m]
         shown = (x > 0) & (y > 0) & np.isfinite(x)
-        if np.isnan(slope) or slope in seen or len(seen) == 3 or shown.sum() < 2:
-            continue
-        seen.append(slope)
-        x, y = np.log(x[shown]), np.log(y[shown])
+        if slope < 0 and shown.sum() > 1:
+            curves.setdefault(slope, (np.log(x[shown]), np.log(y[shown])))
+    slopes = sorted(curves, reverse=True)
+    if len(slopes) > 3:
+        slopes[1:-1] = [min(slopes[1:-1], key=lambda s: abs(2 * s - slopes[0] - slopes[-1]))]
+    for slope, dash in zip(slopes, DASHES[1:], strict=False):
+        x, y = curves[slope]
         # Slopes are asymptotic, so the guide starts just under the tightest point. It ends where
         # the method's errors or its work do.
         work_start = y[-1] - 0.6
         run = np.array([0, min(x.max() - x[-1], (y.min() - y[-1]) / slope)])
         power = f"{slope:g}".translate(_SUPERSCRIPT).replace(".", "·")
-        style = Style(f"work ∝ {symbol}{power}", dash=DASHES[len(seen)])
+        style = Style(f"work ∝ {symbol}{power}", dash=dash)
         yield Series(style, np.exp(x[-1] + run), np.exp(work_start + slope * run), "line")
 
 
