@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import signal
 import ssl
 import threading
@@ -11,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from multiprocessing import resource_tracker, spawn
 from typing import Any
+from unittest.mock import patch
 
 import dask
 from distributed import Client, LocalCluster, Security
@@ -261,7 +263,10 @@ def _deaf_children() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # starting it later would clear the mask
+    # Starting the tracker later would clear the mask. Its warning about what it tidies up after a
+    # hasty exit would only alarm.
+    with patch.dict(os.environ, PYTHONWARNINGS="ignore"):
+        resource_tracker.ensure_running()
     # With the signal blocked here, this thread takes it in our place, so that we still hear it.
     started = threading.Event()
     threading.Thread(target=started.wait, daemon=True).start()

@@ -162,6 +162,8 @@ def _differences(
             was, now = (each if isinstance(each, dict) else {} for each in (before, after))
             found = [f"{name}.{change}" for change in _differences(was, now, absent)]
             changes += found or [f"{name} has changed"] * (before != after)
+        elif before != after and all(str(each).startswith("code ") for each in (before, after)):
+            changes.append(f"the code of {name} has changed")
         elif before != after:
             changes.append(f"{name} was {str(before)[:200]}, and is now {str(after)[:200]}")
     return changes

@@ -20,7 +20,9 @@ _MARKS = (  # UTF-32 first, since its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY = r"[\udc80-\udcff]"  # a byte that is not UTF-8, as `surrogateescape` leaves it
 _HINTS = (
+    (r"^```", "Remove the Markdown fence."),
     (r"[“”‘’„«»]", 'Typographic quotes are not TOML: write plain ones (").'),
     (r'"[^"]*\\[^"]*"', "A backslash starts an escape: write / in a path."),
     (r"\d\s*%", "Write a percentage as a fraction, as in 0.975."),
@@ -69,21 +71,30 @@ def _decode(data: bytes, path: Path) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-    try:
-        text = data.decode(encoding or "cp1252")
     except UnicodeDecodeError:
-        raise InputError(f"line {line} is not readable text. Save the file as UTF-8.") from None
-    # A code page cannot be told from its bytes, so say how it was read wherever that matters.
-    for line, content in enumerate(text.split("\n"), 1):
-        if not re.sub(r"#[^\"']*$|^\s*#.*", "", content).isascii():
-            log.warning(
-                f"{path} is not UTF-8, and was read as Windows-1252. If line {line} is not "
-                f"{content.strip()!r}, save the file as UTF-8."
+        if encoding not in (None, "utf-8"):
+            raise InputError(f"it is not valid {encoding.upper()}. Save it as UTF-8.") from None
+    # A code page cannot be told from its bytes. Western accents stand alone or in pairs, so read
+    # those as Windows-1252 and say so, and refuse longer runs. In a comment neither matters.
+    lines, warned = data.decode("utf-8", "surrogateescape").split("\n"), False
+    for index, line in enumerate(lines):
+        lines[index] = re.sub(_STRAY, _as_western, line)
+        content = re.sub(r"#[^\"']*$|^\s*#.*", "", line)
+        if re.search(rf"{_STRAY}[^\x00-\x7f]{{2}}|[\udc81\udc8d\udc8f\udc90\udc9d]", content):
+            raise InputError(
+                f"line {index + 1} is in an unknown code page. Save the file as UTF-8."
             )
-            break
-    return text
+        if re.search(_STRAY, content) and not warned:
+            warned = True
+            log.warning(
+                f"{path} is not UTF-8, and was read as Windows-1252. If line {index + 1} is not "
+                f"{lines[index].strip()!r}, save the file as UTF-8."
+            )
+    return "\n".join(lines)
+
+
+def _as_western(byte: re.Match[str]) -> str:
+    return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _explain(message: str, text: str) -> str:

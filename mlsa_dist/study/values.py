@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
@@ -99,7 +100,9 @@ def text(value: Any, key: str) -> str:
 
 def word(value: Any, key: str) -> str:
     """The name of a method, target or problem, whatever its letter case and spacing."""
-    return re.sub(r"[\s_\N{EN DASH}-]+", "-", text(value, key).lower())
+    return re.sub(
+        r"[\s_\N{EN DASH}-]+", "-", unicodedata.normalize("NFKC", text(value, key)).lower()
+    )
 
 
 def table(value: Any, key: str, known: Iterable[str] | None = None) -> dict[str, Any]:

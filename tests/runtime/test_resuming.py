@@ -64,7 +64,7 @@ def test_extensions_compute_only_what_is_new(tmp_path, ran):
     [
         ("book.py", "p.weight * u[0]", "p.weight * u[0] + 1", "scenario"),
         ("book.py", "SHIFT = 1.0", "SHIFT = 2.0", "SHIFT was 1.0, and is now 2.0"),
-        ("helpers.py", "x * x", "x + x", "square"),
+        ("helpers.py", "x * x", "x + x", "the code of loss > helpers > square has changed"),
         ("book.py", "0.7", "0.8", "params.weight was 0.7, and is now 0.8"),
         ("study.toml", "alpha = 0.9", "alpha = 0.8", "alpha was 0.9, and is now 0.8"),
         ("study.toml", '"var"', '"es"', "target was"),

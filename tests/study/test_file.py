@@ -83,6 +83,7 @@ SAME = {
     "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a comment in another code page": "# Исследование\n".encode("cp1251") + CLEAN.encode(),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
     "no-break spaces": CLEAN.replace(" = ", "\xa0=\xa0"),
@@ -113,6 +114,8 @@ def test_a_variant_means_what_the_clean_file_means(folder, name):
 def test_a_guessed_code_page_is_announced_where_it_matters(folder, caplog):
     load(folder, CLEAN.encode("cp1252"))
     assert "read as Windows-1252. If line 2 is not" in caplog.text
+    with pytest.raises(InputError, match="line 1 is in an unknown code page"):
+        load(folder, 'name = "Исследование"'.encode("cp1251"))
 
 
 @pytest.mark.parametrize(
