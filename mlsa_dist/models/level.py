@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mlsa_dist.errors import InputError, ModelError, SampleError
 from mlsa_dist.kernels.clock import Cancelled, checkpoint
-from mlsa_dist.kernels.lanes import floats
+from mlsa_dist.kernels.lanes import floats, nest
 from mlsa_dist.kernels.memory import LANES
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.models.base import (
@@ -85,8 +86,17 @@ class LevelModel(Model):
 
     def work(self, legs: Sequence[Leg]) -> float:
         """Without `cost`, a nominal figure: steering by measured time would not be reproducible."""
-        cost = self.cost or (lambda level: self.ratio**level)
-        return sum(float(cost(level)) for level in self.calls(legs).values())
+        return sum(map(self._level_cost, self.calls(legs).values()))
+
+    def _level_cost(self, level: int) -> float:
+        try:
+            cost = self.ratio**level if self.cost is None else self.cost(level)
+        except Exception as error:
+            message = f"`cost` raised {type(error).__name__} at level {level}: {error}"
+            raise ModelError(message + where_raised(error)) from None
+        if not (isinstance(cost, Real) and 0 < float(cost) < np.inf):
+            raise ModelError(f"`cost({level})` must return a positive number, not {cost!r}.")
+        return float(cost)
 
     def check_legs(self, legs: Sequence[Leg]) -> None:
         super().check_legs(legs)
@@ -109,7 +119,10 @@ class LevelModel(Model):
 
         p = Spy(self.params)
         seen.clear()
-        self.sample(1, 1, Stream.named("probe").generator(), p)
+        try:
+            self.sample(1, 3, Stream.named("probe").generator(), p)
+        except Exception:  # the run will say why
+            return True
         return bool({name, "__dict__"} & seen) or super().reads(name)
 
     def program(self, payoff: Function | None = None, role: str = "payoff") -> LevelProgram:
@@ -127,11 +140,12 @@ def _pair(model: LevelModel, level: int, n: int, stream: Stream, p: Any) -> list
         raise SampleError(message + where_raised(error)) from error
     try:
         fine, coarse = pair
-        sides = [np.asarray(side, np.float64) for side in (fine, coarse)[: 1 + (level > 0)]]
+        # Copied, since a simulator may fill the same arrays again at its next call.
+        sides = [np.array(side, np.float64) for side in (fine, coarse)[: 1 + (level > 0)]]
     except (TypeError, ValueError):
         sides = []
     if not sides or any(
-        s.ndim > 2 or s.shape[:1] != (n,) or s.shape != sides[0].shape for s in sides
+        s.ndim > 2 or not s.size or s.shape[:1] != (n,) or s.shape != sides[0].shape for s in sides
     ):
         found = " and ".join(f"shape {side.shape}" for side in sides) or type(pair).__name__
         raise ModelError(
@@ -150,29 +164,42 @@ class LevelProgram(CompiledProgram):
     def __init__(self, model: LevelModel, payoff: Function | None, role: str) -> None:
         super().__init__(model)
         self.dimension = 1
-        self._probe()
-        self.finish(
-            floats(self.dimension if self.dimension > 1 else None), self.dimension, payoff, role
-        )
+        outputs = self._probe()
+        kind = floats(self.dimension if self.dimension > 1 else None)
+        if payoff is not None:
+            for x in outputs.T:
+                self.attempt(role, payoff, nest(kind, iter(x)))
+        self.finish(kind, self.dimension, payoff, role)
         self.fields = {"start_normals": 0, "normals": 1}
 
-    def _probe(self) -> None:
-        stream, p = Stream.named("probe"), self.model.values.attributes()
-        try:
-            first, again = (_pair(self.model, 0, 3, stream, p)[0] for _ in range(2))
-            self.dimension = len(first)
-            _pair(self.model, 1, 3, stream, p)
-        except SampleError as error:
-            if isinstance(error.__cause__, (IndexError, NameError, AttributeError, TypeError)):
-                raise ModelError(str(error)) from None
-            return  # the run will record it, for the tasks that it strikes
-        if not np.allclose(first, again, rtol=1e-9, atol=0, equal_nan=True):
+    def _probe(self) -> Floats:
+        """Try the first two levels, and return a few outputs."""
+        model, stream = self.model, Stream.named("probe")
+        p, found = model.values.attributes(), []
+        for level in (0, 1):
+            model.work([Leg(model.ratio**level)])
+            try:
+                first, again = (_pair(model, level, 3, stream, p) for _ in range(2))
+            except SampleError as error:
+                if isinstance(error.__cause__, (IndexError, NameError, AttributeError, TypeError)):
+                    raise ModelError(str(error)) from None
+                continue  # the run will record it, for the tasks that it strikes
+            found.append(first[0])
+            self.dimension = len(found[0])
+            self.check_width(first[0], level)
+            if not np.allclose(first, again, rtol=1e-9, atol=0, equal_nan=True):
+                raise ModelError(
+                    "`sample` gave different numbers from the same generator. Draw all randomness "
+                    "from `rng`, so that runs can be coupled and reproduced."
+                )
+        return np.hstack(found) if found else np.empty((1, 0))
+
+    def check_width(self, x: Floats, level: int) -> None:
+        if len(x) != self.dimension:
             raise ModelError(
-                "`sample` gave different numbers from the same generator. Draw all randomness "
-                "from `rng`, so that runs can be coupled and reproduced."
+                f"`sample` gives {len(x)} value(s) for each sample at level {level}, but "
+                f"{self.dimension} at the first. Every level must give the same quantities."
             )
-        if not all(0 < self.model.work([Leg(size)]) < np.inf for size in (1, self.model.ratio)):
-            raise ModelError("`cost(level)` must return a positive number.")
 
     def layout(self, legs: Sequence[Leg], sets: int) -> Layout:
         return Layout([], 0, [], self.dimension, 0, 1)
@@ -189,6 +216,7 @@ class LevelSampler(Sampler):
     ) -> None:
         self.legs, self.outputs = legs, program.outputs
         self._model, self._stream, self._batches = program.model, stream, 0
+        self._check_width = program.check_width
         self._payoff = program.compiled_sampler(legs, stream)
         self._calls = self._model.calls(legs)
         self._batch = max(_BATCH // max(leg.resolution for leg in legs), 16)
@@ -210,6 +238,7 @@ class LevelSampler(Sampler):
         for leg in self.legs:
             level = model.level(leg.resolution)
             x = pairs[leg.row][self._calls[leg.row] - level]
+            self._check_width(x, level)
             if not np.isfinite(x).all():
                 raise SampleError(
                     f"A sample is not finite: `sample` gave NaN or inf at level {level}."

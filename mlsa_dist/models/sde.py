@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numba import types
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mlsa_dist.errors import InputError, ModelError, suggest
 from mlsa_dist.kernels import blocks
@@ -58,7 +59,8 @@ class SDEModel(Model):
             check_function("initial", self.initial, "p")
         else:
             object.__setattr__(self, "initial", _initial_value(self.initial))
-        if not isinstance(self.horizon, Real) or not 0 < float(self.horizon) < math.inf:
+        number = isinstance(self.horizon, Real) and not isinstance(self.horizon, bool)
+        if not (number and 0 < float(self.horizon) < math.inf):
             raise InputError(f"`horizon` must be a positive number, not {self.horizon!r}.")
         scheme = str(self.scheme).strip().lower().removesuffix("-euler").removesuffix("_euler")
         if scheme not in SCHEMES:
@@ -104,6 +106,15 @@ def _initial_value(value: Any) -> float | tuple[float, ...]:
     return tuple(state.tolist()) if state.ndim else float(state)
 
 
+def _as_tuple(initial: Function, count: int) -> Function:
+    """For an `initial` that returns an array, as `lambda p: p.spots` does."""
+
+    def entries(p: Any) -> Any:
+        return to_fixed_tuple(initial(p), count)
+
+    return entries
+
+
 def _fine_steps(legs: Sequence[Leg]) -> int:
     return math.lcm(*(max(leg.resolution, 1) for leg in legs))
 
@@ -116,8 +127,10 @@ class SDEProgram(CompiledProgram):
         super().__init__(model)
         self._payoff, self._role = payoff, role
         if callable(model.initial):
-            self.attempt("initial", model.initial)
-            start = self.add_stage(blocks.START, "initial", model.initial)
+            value = self.attempt("initial", model.initial)
+            vector = isinstance(value, np.ndarray) and value.ndim == 1
+            initial = _as_tuple(model.initial, len(value)) if vector else model.initial
+            start = self.add_stage(blocks.START, "initial", initial)
         else:
             start = self.build({}, model.initial, self._constant_start)
             self.stages[blocks.START] = Stage("initial", None, start)
@@ -195,15 +208,16 @@ class SDEProgram(CompiledProgram):
             self.attempt("diffusion", model.diffusion, t, x)
             if self._payoff is not None:
                 self.attempt(self._role, self._payoff, x)
-            if model.scheme == "milstein" and self._dimension > 1 and i % 8 == 1:
+            if model.scheme == "milstein" and i % 8 == 1:
                 self._check_commutative(t, entries)
 
     def _check_commutative(self, t: float, x: Any) -> None:
         """Milstein without Lévy areas needs the derivative of column k along j to be symmetric."""
 
         def matrix(state: Any) -> Any:
-            rows = self.attempt("diffusion", self.model.diffusion, t, tuple(state.tolist()))
-            return np.array(rows, dtype=np.float64)
+            point = nest(self._state, iter(state))
+            rows = self.attempt("diffusion", self.model.diffusion, t, point)
+            return np.array(rows, dtype=np.float64).reshape(len(state), -1)
 
         try:
             columns = matrix(x).T
