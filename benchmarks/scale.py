@@ -113,11 +113,14 @@ def million():
     small, large = (fresh(levels=5, tasks=tasks, scale=0.01) for tasks in (10**5, 10**6))
     for tasks, run in (10**5, small), (10**6, large):
         print(
-            f"{tasks:>9,} tasks: {run['wall']:.1f} s, first results {run['first']:.1f} s after "
+            f"{tasks:>9,} tasks: {run['wall']:.1f} s, {run['driver']:.1f} s of CPU, "
+            f"first results {run['first']:.1f} s after "
             f"launch, {run['peak'] / 1e6:.0f} MB, {run['files']} files"
         )
-    time_ratio, file_ratio = (large[key] / small[key] for key in ("wall", "files"))
-    print(f"10 times the tasks: {time_ratio:.1f} times the time, {file_ratio:.1f} times the files")
+    time_ratio, file_ratio = (large[key] / small[key] for key in ("driver", "files"))
+    print(
+        f"10 times the tasks: {time_ratio:.1f} times the CPU time, {file_ratio:.1f} times the files"
+    )
 
 
 def workers():

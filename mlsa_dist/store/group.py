@@ -22,6 +22,8 @@ from mlsa_dist.store.files import PRIVATE, Files
 
 ROOT = "zarr.json"
 _ZSTD = {"level": 1, "checksum": True}
+_COMPRESSOR = {"name": "zstd", "configuration": _ZSTD}
+_KEYS = {"name": "default", "configuration": {"separator": "."}}
 _FILLS: dict[str, Any] = {"float64": math.nan, "string": ""}
 
 Index = tuple[int, ...]
@@ -63,8 +65,8 @@ class Variable:
             "data_type": self.dtype,
             "fill_value": "NaN" if self.dtype == "float64" else _FILLS.get(self.dtype, 0),
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "codecs": [serializer, {"name": "zstd", "configuration": _ZSTD}],
+            "chunk_key_encoding": _KEYS,
+            "codecs": [serializer, _COMPRESSOR],
             "attributes": dict(self.attrs),
         }
 
@@ -80,6 +82,20 @@ def _tiles(shape: Index, chunks: Index) -> Iterator[tuple[Index, tuple[slice, ..
         yield index, outer, tuple(slice(part.stop - part.start) for part in outer)
 
 
+def _arrays(root: Mapping[str, Any]) -> dict[str, Any]:
+    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    return {name: node for name, node in nodes.items() if node["node_type"] == "array"}
+
+
+def is_writable(root: Mapping[str, Any]) -> bool:
+    """Whether every array is encoded as here. A copy made by xarray, for one, is not."""
+    arrays = _arrays(root).values()
+    return bool(arrays) and all(
+        array["chunk_key_encoding"] == _KEYS and array["codecs"][1:] == [_COMPRESSOR]
+        for array in arrays
+    )
+
+
 class Group:
     """Arrays that share growing dimensions. Writes are staged, and `flush` makes them durable."""
 
@@ -90,7 +106,7 @@ class Group:
         self.variables: dict[str, Variable] = {}
         self._published: dict[str, Any] = {}
         self._staged: dict[str, bytes] = {}
-        for name, array in (root["consolidated_metadata"]["metadata"] if root else {}).items():
+        for name, array in _arrays(root).items() if root else ():
             dims = tuple(array["dimension_names"])
             chunks = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
             self.variables[name] = Variable(dims, chunks, array["data_type"], array["attributes"])

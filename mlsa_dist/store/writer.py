@@ -14,7 +14,7 @@ from mlsa_dist.errors import InputError, MlsaError
 from mlsa_dist.outcome import Floats, Level, Outcome
 from mlsa_dist.store import lock, schema
 from mlsa_dist.store.files import PRIVATE, LocalFiles, Location, files_at
-from mlsa_dist.store.group import Array, Group, Variable
+from mlsa_dist.store.group import Array, Group, Variable, is_writable
 from mlsa_dist.store.journal import Cell, Entry, Journal
 from mlsa_dist.store.schema import CELL, Status
 
@@ -77,7 +77,7 @@ class Store:
                 f"{self.location} exists and is not an mlsa-dist store, so it is left as it is. "
                 "Choose a new or empty folder."
             )
-        if root is not None and not root.get("consolidated_metadata"):
+        if root is not None and not is_writable(root):
             raise InputError(f"{self.location} was rewritten by another tool: it can only be read.")
         self._group = Group(files, root)
         self._journal = Journal(files)

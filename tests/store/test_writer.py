@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -186,6 +187,18 @@ def test_what_is_not_our_store_is_never_touched(tmp_path, kind):
         with pytest.raises(InputError, match="is not an mlsa-dist store"):
             action(path)
     assert sorted(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_copy_made_by_xarray_can_be_read_but_not_extended(tmp_path):
+    with writing(tmp_path / "s", layout()) as store:
+        store.commit(Commit([record((0, 0, 0, 0), 1.0)]))
+    open_results(tmp_path / "s").to_zarr(tmp_path / "copy")
+    assert open_results(tmp_path / "copy").equals(open_results(tmp_path / "s"))
+    with pytest.raises(InputError, match="rewritten by another tool"):
+        Store(tmp_path / "copy")
+    zarr.consolidate_metadata(tmp_path / "s")
+    assert Store(tmp_path / "s").status.sum() == 1
 
 
 def test_an_empty_folder_becomes_a_store_with_one_writer(tmp_path):

@@ -158,7 +158,7 @@ def test_a_guessed_code_page_is_announced_where_it_matters(folder, caplog):
         ("alpha = 0.975", "", "needs `alpha`"),
         ("1000", "1e12", "replicas in all is over the limit"),
         ("0.015625", "1e-6", "units of work in a task is over the limit"),
-        ("0.015625", "1e-300", "coarser accuracy"),
+        ("0.015625", "1e-100", "coarser accuracy"),
         (
             "[[method]]",
             "[sweep]\nalpha = { from = 0.1, to = 0.9, count = 1e12 }\n[[method]]",
