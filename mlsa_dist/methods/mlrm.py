@@ -131,6 +131,7 @@ class MLRM(Approximation):
         fields["cost"] = self.schedule.cost(
             target.model, rung.iterations, np.array(fields["start"])
         )
+        round_up(fields["cost"])  # refuses what could never finish
         gain, second, exponent = fields["steps"].after(1)
         pull = self.pull or second**exponent / gain  # the strongest that never overshoots
         return DrivenChain(**fields | {"name": "chain"}, schedule=self.schedule, pull=pull)

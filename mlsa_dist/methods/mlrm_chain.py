@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_dist.errors import InputError, SampleError
+from mlsa_dist.errors import MlsaError
 from mlsa_dist.kernels.clock import checkpoint
 from mlsa_dist.kernels.differences import BLOCK, WIDTH, add_differences, add_level, draw_differences
 from mlsa_dist.kernels.memory import aligned
@@ -149,17 +149,12 @@ class Driven(RootRecursion):
         return step
 
     def _step(self) -> None:
-        try:
-            step = self._estimate_residual()
-        except SampleError as error:
-            self.fail(error)
-        except InputError as error:  # bounds that grow with the iterate ask for too much
-            self.fail(SampleError(str(error)))
+        step = self._estimate_residual()
         gain, denominator, exponent = self.chain.steps.after(self.done)
         push = self.matrix @ step[0] + self.chain.pull * (self.theta - self._inside)
         move = gain / denominator**exponent * push
         if not (size := math.hypot(*move)) < 1e150:
-            self.fail()
+            raise OverflowError
         self.done, self.first_move = self.done + 1, self.first_move or size
         free = self.theta - move
         self._inside = self.domain.project(free)
@@ -174,9 +169,14 @@ class Driven(RootRecursion):
         self._segment += self.done == self.ends[i]
 
     def advance(self, count: int) -> None:
-        with np.errstate(all="ignore"):  # what is not finite fails by name
-            for _ in range(count):
-                self._step()
+        for _ in range(count):
+            try:
+                with np.errstate(all="ignore"):
+                    self._step()
+            except OverflowError:
+                self.fail()
+            except MlsaError as error:  # also a failed projection, or bounds that ask too much
+                self.fail(error)
 
     def estimate(self) -> Floats:
         if not self.chain.averaged:

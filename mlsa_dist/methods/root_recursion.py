@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
-from mlsa_dist.errors import SampleError
+from mlsa_dist.errors import MlsaError, SampleError
 from mlsa_dist.kernels.root import respond
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.chains import DRIFT_LIMIT, FORGOTTEN, Chain, Recursion, Report
@@ -96,7 +96,7 @@ class RootRecursion(Recursion):
         moved = self.first_move / self.chain.iterations**0.5
         scales = np.maximum(np.maximum(np.abs(theta), np.abs(theta - self.start)), moved)
         for shrink in (1.0, 1e-3):
-            with suppress(SampleError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            with suppress(MlsaError, np.linalg.LinAlgError), np.errstate(all="ignore"):
                 slope = measure_slope(self.residuals_at, theta, shrink * scales, self.domain)
                 if np.isfinite(slope.batches).all():
                     return slope._replace(preconditioner=self.matrix)
@@ -119,7 +119,7 @@ class RootRecursion(Recursion):
         reach = np.abs(self.start).sum() + self.done * self.first_move
         return not np.abs(self.theta - self.start).sum() <= 1e6 * reach
 
-    def fail(self, error: SampleError | None = None) -> NoReturn:
+    def fail(self, error: MlsaError | None = None) -> NoReturn:
         """Name the deepest cause of a sample that is not finite, or else of divergence."""
         self._check_sign(self.start, self._slope(self.start))
         place = f"{self._shown(self.theta)} after {self.done:,} iterations"
