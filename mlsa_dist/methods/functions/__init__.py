@@ -1,5 +1,6 @@
 """The methods for `Function` targets."""
 
 from mlsa_dist.methods.functions.multilevel import MIMC, MLFA
+from mlsa_dist.methods.functions.nodewise import NodewiseMLMC
 
-METHODS = [MLFA, MIMC]
+METHODS = [MLFA, MIMC, NodewiseMLMC]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsa_dist.methods.counts import levels_to_reach
 from mlsa_dist.methods.functions.terms import Hierarchy, Index, Term, moved, parents
 from mlsa_dist.outcome import Floats
 
@@ -19,7 +20,7 @@ _FIRST_GRID_DECAY = 0.35
 _SLOWEST_DECAY = 0.85
 _DECAY_SPREAD = 0.15
 """The relative change in the decay from one level to the next that is no surprise."""
-_STALLED_LEVELS = 5
+_STALLED_FACTOR = 32
 
 
 class _Belief(NamedTuple):
@@ -80,12 +81,13 @@ class Frontier:
         return self.bias**2 * share * (1 - candidate.decay**2)
 
     def stalled(self, candidate: Candidate) -> bool:
-        """Whether several finer resolutions in a row have not made the terms clearly smaller."""
-        index = candidate.index
-        if candidate.axis < self._hierarchy.axes or index[-1] < _STALLED_LEVELS + 3:
+        """Whether a much finer resolution has not made the terms clearly smaller."""
+        index, span = candidate.index, levels_to_reach(_STALLED_FACTOR, self._hierarchy.ratio)
+        if candidate.axis < self._hierarchy.axes or index[-1] < span + 3:
             return False
-        last, earlier = ((*index[:-1], index[-1] - back) for back in (1, 1 + _STALLED_LEVELS))
-        return self._terms[last].norm - 2 * self._noise[last] > 0.7 * self._terms[earlier].norm
+        last, earlier = ((*index[:-1], index[-1] - back) for back in (1, 1 + span))
+        least = self._terms[last].norm - 2 * self._noise[last]
+        return least > 0.7 * (self._terms[earlier].norm + self._noise[earlier])
 
     def _prediction(self, index: Index) -> tuple[float, int] | None:
         """From the parents in which no axis drops to level 0, with the axis of the one chosen.
@@ -119,7 +121,10 @@ class Frontier:
         if index[axis] < 2:
             return _FIRST_GRID_DECAY if on_grid else fastest
         parent = moved(index, axis, -1)
-        prior = self._beliefs[parent].decay[axis] if index[axis] > 2 else fastest
+        prior = fastest
+        if index[axis] > 2:  # under half the order, a decay must be seen twice to be passed on
+            last, before = (self._beliefs[moved(index, axis, -n)].decay[axis] for n in (1, 2))
+            prior = min(last, max(before, math.sqrt(fastest)))
         ours, theirs = self._terms[index].norm, self._terms[parent].norm
         if not ours > self._noise[index] or not theirs > self._noise[parent]:
             return prior

@@ -2,13 +2,15 @@
 
 The estimate is a sum of independent sample means of differences in the grid (Heinrich, 2001) and
 in the resolution (De Angelis, Giles and Reisinger, 2024). It needs a finite variance, and a mean
-that is continuous in the parameters. The cost is of order ε⁻² while the variances of the differences
-fall faster than their costs grow. See docs/functions.md.
+that is continuous in the parameters. The cost is of order ε⁻² while the variances of the
+differences fall faster than their costs grow. See docs/functions.md.
 """
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -18,13 +20,18 @@ from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.methods.functions.pilots import Budget, choose_coarsest
 from mlsa_dist.methods.functions.sampling import Coupling
-from mlsa_dist.methods.functions.steering import Steering, too_large
+from mlsa_dist.methods.functions.steering import FIRST_SAMPLES, STAGE, Steering, too_large
 from mlsa_dist.methods.functions.terms import Hierarchy, Term
 from mlsa_dist.models import EXACT, LevelModel
 from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
 from mlsa_dist.patches import Levels, Patch, evaluate
 from mlsa_dist.surface import hats, to_unit
 from mlsa_dist.targets import Function, Target
+
+_MOST_RACED = 4
+"""With more parameters than this, a tensor grid is not tried."""
+_RACE_SHARE = 0.05
+"""Of `max_cost`."""
 
 
 class FunctionMethod(Method):
@@ -40,6 +47,13 @@ class FunctionMethod(Method):
             raise InputError(f"`{self.name}` needs the target 'function', not {target.kind!r}.")
         return target
 
+    @abstractmethod
+    def _levels(self, target: Function) -> tuple[int, int]:
+        """The least coarsest resolution and the ratio, which the model is able to couple."""
+
+    @abstractmethod
+    def _coarsest(self, target: Function, ratio: int, budget: Budget) -> Rounds[int]: ...
+
     def _budget(self, hierarchy: Hierarchy) -> Budget:
         return Budget(self.max_cost, hierarchy.work(hierarchy.origin))
 
@@ -54,12 +68,11 @@ class Discretised(FunctionMethod):
     coarsest: int | None = Field(None, ge=1)
     """Time steps or inner samples at level 0. By default a pilot chooses them."""
     ratio: int | None = Field(None, ge=2, le=64)
-    """M, the factor between resolutions: by default 2, or a `LevelModel`'s own."""
+    """M, the factor between resolutions: by default 4, or a `LevelModel`'s own."""
 
     def _levels(self, target: Function) -> tuple[int, int]:
-        """The least coarsest resolution and the ratio, which the model is able to couple."""
         model = target.model
-        ratio = self.ratio or (model.ratio if isinstance(model, LevelModel) else 2)
+        ratio = self.ratio or (model.ratio if isinstance(model, LevelModel) else 4)
         coarsest = self.coarsest or 1
         for fine in coarsest * ratio, coarsest * ratio**2:
             model.check_legs(Coupling(fine, fine // ratio).legs(model))
@@ -70,14 +83,9 @@ class Discretised(FunctionMethod):
 
 
 class Multilevel(FunctionMethod):
-    grid: Literal["sparse", "tensor"] = "sparse"
-    """A sparse grid gives each parameter a level of its own. A tensor grid refines all alike."""
-
-    def _levels(self, target: Function) -> tuple[int, int]:
-        raise NotImplementedError
-
-    def _coarsest(self, target: Function, ratio: int, budget: Budget) -> Rounds[int]:
-        raise NotImplementedError
+    grid: Literal["auto", "sparse", "tensor"] = "auto"
+    """A sparse grid gives each parameter a level of its own, and a tensor grid refines all alike.
+    By default both begin, and the cheaper goes on."""
 
     def plan(self, target: Target, accuracy: float) -> Plan:
         function, tensor = self._function(target), self.grid == "tensor"
@@ -89,12 +97,48 @@ class Multilevel(FunctionMethod):
         def rounds() -> Rounds[Outcome]:
             budget = self._budget(least)
             coarsest = yield from self._coarsest(function, least.ratio, budget)
-            hierarchy = Hierarchy(function, tensor, coarsest, least.ratio)
-            steering = Steering(hierarchy, accuracy, budget, self.max_nodes)
-            yield from steering.rounds()
-            return _outcome(steering, self.grid)
+            hierarchy = replace(least, coarsest=coarsest)
+            first = Steering(hierarchy, accuracy, budget, self.max_nodes)
+            other, second = replace(hierarchy, tensor=True), None
+            if self.grid == "auto" and self._is_worth_trying(other, budget):
+                rival = Steering(other, accuracy, budget, self.max_nodes)
+                first, second = yield from _race(first, rival, budget)
+            yield from first.rounds()
+            if second and first.hierarchy.tensor and Flag.BIAS in first.flags:
+                yield from second.rounds()
+                first = min(first, second, key=_shortfall)
+            return _outcome(first)
 
         return Plan(rounds)
+
+    def _is_worth_trying(self, tensor: Hierarchy, budget: Budget) -> bool:
+        first = tensor.first_indices()
+        return (
+            1 < len(tensor.target.over) <= _MOST_RACED
+            and not too_large(tensor, first, self.max_nodes)
+            and FIRST_SAMPLES * sum(map(tensor.work, first)) < _RACE_SHARE * budget.left
+        )
+
+
+def _race(sparse: Steering, tensor: Steering, budget: Budget) -> Rounds[list[Steering]]:
+    """Take both grids through the early stages, and return them with the cheaper first.
+
+    Sparse grids win on smooth payoffs. A jump gives their many mixed differences a large variance.
+    """
+    end, pause = (1 - _RACE_SHARE) * budget.left, math.inf
+    while True:
+        for steering in sparse, tensor:
+            yield from steering.rounds(pause)
+        if sparse.flags or tensor.flags:
+            return sorted((sparse, tensor), key=_shortfall)
+        ahead, behind = sorted((sparse, tensor), key=lambda steering: steering.effort)
+        pause = min(pause, ahead.stderr) / STAGE
+        if behind.effort > 3 * ahead.effort or pause < 3 * ahead.accuracy or budget.left < end:
+            return [ahead, behind]
+
+
+def _shortfall(steering: Steering) -> tuple[bool, float]:
+    return bool(steering.flags), math.hypot(steering.stderr, steering.bias)
 
 
 class MLFA(Multilevel):
@@ -137,7 +181,7 @@ def _level(term: Term) -> Level:
     return Level(term.shape, deviation**2, term.samples, term.cost, term.seconds, resolution)
 
 
-def _outcome(steering: Steering, grid: str) -> Outcome:
+def _outcome(steering: Steering) -> Outcome:
     target = steering.hierarchy.target
     terms = sorted(steering.terms.values(), key=lambda term: (term.index[-1], sum(term.index)))
     patches: dict[Levels, Patch] = {}
@@ -152,7 +196,7 @@ def _outcome(steering: Steering, grid: str) -> Outcome:
         "level_grid": Extra(("level", "parameter"), grids),
     }
     nodes = sum(len(patch.nodes) for patch in patches.values())
-    scheme = f"{len(terms)} indices on a {grid} grid of {nodes:,} nodes"
+    scheme = f"{len(terms)} indices on a {steering.hierarchy.name} grid of {nodes:,} nodes"
     if coarsest := steering.hierarchy.coarsest:
         scheme += f", at resolutions from {coarsest:,} to {terms[-1].coupling.fine:,}"
     message = f"{steering.reason} {scheme}.".strip()

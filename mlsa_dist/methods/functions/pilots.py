@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -29,11 +30,11 @@ class Budget:
         """`unit` is the work in the cheapest sample."""
         self._given = limit is not None
         self._limit = _MOST_SAMPLES * unit if limit is None else limit
-        self.spent = 0.0
+        self._allowed, self.spent = self._limit, 0.0
 
     @property
     def left(self) -> float:
-        return self._limit - self.spent
+        return self._allowed - self.spent
 
     @property
     def reached(self) -> str:
@@ -41,12 +42,19 @@ class Budget:
 
     def out_of_reach(self, root_cost: float) -> str:
         """Why not to begin on a cost of this square root. A user's own limit is spent in full."""
-        if self._given or root_cost <= math.sqrt(self._limit):
+        if self._given or root_cost <= math.sqrt(self._allowed):
             return ""
         return (
             f"This accuracy would cost at least {min(root_cost, 1e150) ** 2:.1e}. "
             "Ask for a coarser one, or set `max_cost`."
         )
+
+    def split(self, count: int) -> list[Budget]:
+        """Equal shares of what is left. What they spend is not counted here."""
+        shares = [copy.copy(self) for _ in range(count)]
+        for share in shares:
+            share.spent, share._allowed = 0.0, self.left / count
+        return shares
 
     def spend(self, jobs: Sequence[Job]) -> Rounds[Sequence[Result]]:
         self.spent += sum(job.cost for job in jobs)
@@ -102,7 +110,7 @@ def audit(
     samples = int(max(min(_AUDIT_SHARE * budget.spent, 4 * BLOCK_WORK) / each, 16))
     if samples * each > budget.left:
         return 0.0
-    job = StencilJob(f"audit-{number}", samples * each, stencil, coupling, samples)
+    job = StencilJob(f"{hierarchy.name}-audit={number}", samples * each, stencil, coupling, samples)
     (result,) = yield from budget.spend([job])
     moments = Moments.unpack(result.values)
     norm, noise = (math.sqrt(np.mean(x * x)) for x in (moments.mean, moments.stderr))

@@ -13,7 +13,7 @@ from mlsa_dist.kernels.clock import checkpoint
 from mlsa_dist.kernels.memory import LANES, address_of
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.base import Job, Result
-from mlsa_dist.methods.functions.stencils import Stencil, matrix
+from mlsa_dist.methods.functions.stencils import Stencil, distinct, matrix
 from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models import Leg, LevelModel, Model, NestedModel
 from mlsa_dist.models.compiled import CompiledProgram, CompiledSampler
@@ -98,10 +98,9 @@ class NodeSampler:
         fields: Any = program.record.dtype.fields
         self._offsets = np.array([fields[name][1] for name in names], np.int64)
         if len(points) > 1 and not all(target.enters_dynamics):
-            keys = points * np.array(target.enters_dynamics)
-            _, first, sources = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+            first, sources = distinct(points, target.enters_dynamics)
             if len(first) < len(points):
-                self._path_values, self._sources = self._values[first], sources.ravel()
+                self._path_values, self._sources = self._values[first], sources
                 self._payoffs = program.compiled_sampler([Leg(coupling.fine)], stream)
 
         self.legs, rows = len(coupling.legs(model)), len(self._path_values)

@@ -31,13 +31,15 @@ from mlsa_dist.outcome import Flag, Floats
 FIRST_SAMPLES = 32
 BIAS_SHARE = 0.35
 """The most of the mean square error that the bias may take. It is less sure than the variance."""
-_STAGE = 4.0
+STAGE = 4.0
 """The most by which one round shrinks the standard error."""
 _LAST_STAGE = 1.25
 """The index set is settled at this multiple of the target, before the last samples are drawn."""
 _MOST_ROUNDS = 200
 _MOST_TERMS = 2000
 _RETRIES = 3
+_LEAST_GAIN = 0.01
+"""The share of the mean square error below which a term does not repay its tasks."""
 
 
 class Steering:
@@ -49,15 +51,14 @@ class Steering:
         accuracy: float,
         budget: Budget,
         max_nodes: int,
-        prefix: str = "",
         averaging: float = 1.0,
     ) -> None:
         """`averaging` is the share of the variance that will be left in the final error."""
         self.hierarchy, self.accuracy = hierarchy, accuracy
         self.terms: dict[Index, Term] = {}
         self.flags, self.reason = Flag(0), ""
-        self._budget, self._max_nodes = budget, max_nodes
-        self._prefix, self._averaging = prefix, averaging
+        self.budget, self._max_nodes = budget, max_nodes
+        self._averaging = averaging
         self._retries = self._audits = 0
         self._missed = 0.0
 
@@ -65,12 +66,17 @@ class Steering:
     def bias(self) -> float:
         return max(self.frontier.bias, self._missed)
 
-    def rounds(self) -> Rounds[None]:
-        yield from self._draw(self._first_samples())
+    def rounds(self, pause: float = 0.0) -> Rounds[None]:
+        """Until it is done, or until the standard error is under `pause`. It can then go on."""
+        if not self.terms:
+            yield from self._draw(self._first_samples())
         for _ in range(_MOST_ROUNDS):
             if self.flags:
                 return
-            wanted = self._search() or self._refine() or self._top_up() or self._settle()
+            wanted = self._search() or self._refine()
+            if not wanted and self.stderr < pause:
+                return
+            wanted = wanted or self._top_up(pause) or self._settle()
             if not wanted and not self.flags and self.hierarchy.axes:
                 wanted = yield from self._audit()
             if not wanted:
@@ -87,22 +93,22 @@ class Steering:
         """Under a tight budget, fewer samples and then fewer indices."""
         indices = self.hierarchy.first_indices()
         works = np.cumsum([self.hierarchy.work(index) for index in indices])
-        samples = int(max(min(FIRST_SAMPLES, self._budget.left / works[-1]), 2))
-        count = max(int(np.sum(samples * works <= self._budget.left)), 1)
+        samples = int(max(min(FIRST_SAMPLES, self.budget.left / works[-1]), 2))
+        count = max(int(np.sum(samples * works <= self.budget.left)), 1)
         if samples < FIRST_SAMPLES:
-            self._stop(Flag.BUDGET, self._budget.reached)
+            self._stop(Flag.BUDGET, self.budget.reached)
         return dict.fromkeys(indices[:count], samples)
 
     def _draw(self, wanted: Mapping[Index, int]) -> Rounds[None]:
         terms = {index: self.terms.get(index) or Term(self.hierarchy, index) for index in wanted}
         cost = sum(terms[index].work * count for index, count in wanted.items())
-        if self.terms and cost > self._budget.left:
+        if self.terms and cost > self.budget.left:
             # What is left goes to the terms at hand: a new one with few samples is mostly noise.
-            self._stop(Flag.BUDGET, self._budget.reached)
-            wanted = self._afford(self._budget.left)
+            self._stop(Flag.BUDGET, self.budget.reached)
+            wanted = self._afford(self.budget.left)
             terms = {index: self.terms[index] for index in wanted}
-        blocks = {index: terms[index].jobs(count, self._prefix) for index, count in wanted.items()}
-        results = iter((yield from self._budget.spend([j for b in blocks.values() for j in b])))
+        blocks = {index: terms[index].jobs(count) for index, count in wanted.items()}
+        results = iter((yield from self.budget.spend([j for b in blocks.values() for j in b])))
         for index, jobs in blocks.items():
             terms[index].absorb(list(islice(results, len(jobs))))
             if not math.isfinite(terms[index].jump + terms[index].norm):
@@ -115,8 +121,8 @@ class Steering:
         columns = [(t.samples, t.variance, unseen[i], t.work) for i, t in self.terms.items()]
         self._samples, self._variance, self._unseen, self._work = np.array(columns).T
         noise = np.sqrt(self._variances(self._samples))
-        self._stderr = math.sqrt(self._averaging * noise @ noise)
-        self._effort = float(np.sqrt(self._averaging * self._variance * self._work).sum())
+        self.stderr = math.sqrt(self._averaging * noise @ noise)
+        self.effort = float(np.sqrt(self._averaging * self._variance * self._work).sum())
         """The least cost of a standard error s is (effort/s)²."""
         noises = dict(zip(self.terms, noise.tolist(), strict=True))
         self.frontier = Frontier(self.hierarchy, self.terms, noises)
@@ -125,7 +131,7 @@ class Steering:
         return (self._variance + self._unseen / samples) / samples
 
     def _counts(self, scale: float) -> Floats:
-        """N = scale·√(V/C), or more for the variance that may be unseen, or as many as are drawn."""
+        """N = scale·√(V/C), or more for a variance that may be unseen, or what is drawn."""
         seen = scale * np.sqrt(self._variance / self._work)
         unseen = np.cbrt(2 * self._unseen / self._work) * scale ** (2 / 3)
         return np.maximum(np.maximum(seen, unseen), self._samples)
@@ -147,9 +153,9 @@ class Steering:
 
     def _afford(self, cost: float) -> dict[Index, int]:
         """The best further samples that this cost buys."""
-        if not self._stderr:
+        if not self.stderr:
             return {}
-        low, high = 0.0, self._scale_for(max(self.accuracy / 2, self._stderr / _STAGE))
+        low, high = 0.0, self._scale_for(max(self.accuracy / 2, self.stderr / STAGE))
         for _ in range(30):
             middle = (low + high) / 2
             fits = (self._counts(middle) - self._samples) @ self._work <= cost
@@ -158,7 +164,7 @@ class Steering:
 
     def _search(self) -> dict[Index, int]:
         """If no sample has differed from another, look further for a rare event."""
-        if self._stderr > 0:
+        if self.stderr > 0:
             return {}
         most = 2**12 if isinstance(self.hierarchy.target.model, LevelModel) else 2**17
         first = self.hierarchy.first_indices()
@@ -171,13 +177,13 @@ class Steering:
 
     def _refine(self) -> dict[Index, int]:
         """The new indices that the bias demands, and those that cost less than they save."""
-        tolerance = max(self.accuracy, self._stderr / _LAST_STAGE)
+        tolerance = max(self.accuracy, self.stderr / _LAST_STAGE)
         total, frontier = tolerance * tolerance, self.frontier
         squared = frontier.bias**2
-        scale = self._effort / (total - min(squared, BIAS_SHARE * total)) if total else 0.0
+        scale = self.effort / (total - min(squared, BIAS_SHARE * total)) if total else 0.0
         offers = []
         for candidate in frontier.candidates:
-            if (gain := frontier.gain(candidate)) > 1e-4 * total:
+            if (gain := frontier.gain(candidate)) > total / _MOST_TERMS**2:
                 work = self.hierarchy.work(candidate.index)
                 samples = scale * math.sqrt(self._averaging * candidate.variance / work)
                 # Its variance is paid for twice: by its own samples, and by those of the rest.
@@ -187,8 +193,8 @@ class Steering:
         obstacle = ""
         for profit, gain, samples, candidate in sorted(offers, key=lambda offer: -offer[0]):
             needed = squared > BIAS_SHARE * total
-            if not needed and profit * scale * scale <= 1:
-                break
+            if not needed and (profit * scale * scale <= 1 or gain < _LEAST_GAIN * total):
+                continue
             if blocked := self._obstacle(candidate, wanted):
                 obstacle = obstacle or (blocked if needed else "")
                 if candidate.bias**2 > BIAS_SHARE * total:
@@ -218,17 +224,17 @@ class Steering:
             return f"The bias has not gone with {_MOST_TERMS:,} indices. Vary fewer parameters."
         return too_large(hierarchy, indices, self._max_nodes)
 
-    def _top_up(self) -> dict[Index, int]:
+    def _top_up(self, pause: float) -> dict[Index, int]:
         """More samples, for the next stage."""
         total = self.accuracy * self.accuracy
         last = math.sqrt(total - min(self.frontier.bias**2, BIAS_SHARE * total))
-        if self._stderr <= last or self.flags:
+        if self.stderr <= last or self.flags:
             return {}
-        if reason := self._budget.out_of_reach(self._effort / self.accuracy):
+        if reason := self.budget.out_of_reach(self.effort / self.accuracy):
             return self._stop(Flag.BUDGET, reason)
         goal = 0.985 * last
-        if self._stderr > _LAST_STAGE * self.accuracy:
-            goal = max(0.95 * _LAST_STAGE * self.accuracy, self._stderr / _STAGE)
+        if self.stderr > _LAST_STAGE * self.accuracy:
+            goal = max(0.95 * _LAST_STAGE * self.accuracy, self.stderr / STAGE, 0.95 * pause)
         counts = np.ceil(self._counts(self._scale_for(goal)))
         # A variance that rests on few events is not trusted with a long step.
         return self._more(np.minimum(counts, self._samples * np.where(self._unseen, 8, np.inf)))
@@ -239,7 +245,7 @@ class Steering:
             term
             for term in self.terms.values()
             if term.events < FEW_EVENTS
-            and math.sqrt(self._averaging * term.variance * term.work) > 0.1 * self._effort
+            and math.sqrt(self._averaging * term.variance * term.work) > 0.1 * self.effort
             and self._averaging * term.variance / term.samples > (0.07 * self.accuracy) ** 2
         ]
         if not doubtful or self.flags:
@@ -254,7 +260,7 @@ class Steering:
         """Look between the nodes. If the grids have missed something, double the coarsest."""
         self._audits += 1
         indices = [index for index in self.terms if not index[-1]]
-        self._missed = yield from audit(self.hierarchy, indices, self._budget, self._audits)
+        self._missed = yield from audit(self.hierarchy, indices, self.budget, self._audits)
         if self._missed**2 <= BIAS_SHARE * self.accuracy * self.accuracy:
             return {}
         nodes, wanted, obstacle = self.hierarchy.nodes, dict[Index, int](), ""

@@ -24,6 +24,14 @@ def _sparse() -> Any:
     return sparse
 
 
+def distinct(points: Floats, axes: Sequence[bool]) -> tuple[Integers, Integers]:
+    """One of each set of points that agree along these axes, and for every point its set."""
+    rows = np.ascontiguousarray(points * np.array(axes))
+    keys = rows.view(f"V{8 * len(axes)}").ravel()
+    _, first, sets = np.unique(keys, return_index=True, return_inverse=True)
+    return first, sets
+
+
 class Stencil(ABC):
     """Small and hashable, so that a job can carry it and a worker can remember its matrix."""
 
@@ -42,7 +50,7 @@ class Stencil(ABC):
 
     def count(self, axes: Sequence[bool]) -> int:
         """The number of points that differ along these axes."""
-        return len(np.unique(self.points() * np.array(axes), axis=0))
+        return len(distinct(self.points(), axes)[0])
 
 
 @dataclass(frozen=True)

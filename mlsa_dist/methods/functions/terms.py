@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mlsa_dist.methods.functions.stencils import Difference, Point, basis
 from mlsa_dist.methods.moments import BLOCK_WORK, Moments, split_samples
 from mlsa_dist.models import EXACT
 from mlsa_dist.outcome import Floats
-from mlsa_dist.patches import Patch, shape_of
+from mlsa_dist.patches import Patch
 from mlsa_dist.surface import to_unit
 from mlsa_dist.targets import Function
 
@@ -75,11 +76,23 @@ class Hierarchy:
         fine = self.coarsest * self.ratio ** index[-1]
         return Coupling(fine, fine // self.ratio if index[-1] else None)
 
-    def nodes(self, index: Index) -> int:
-        return math.prod(shape_of(self.difference(index).levels))
+    @cached_property
+    def nodes(self) -> Callable[[Index], int]:
+        """The size of an index's grid."""
+        every = (True,) * len(self.target.over)
+        return cache(lambda index: self.difference(index).count(every))
 
-    def work(self, index: Index) -> float:
-        return work(self.target, self.difference(index), self.coupling(index))
+    @cached_property
+    def work(self) -> Callable[[Index], float]:
+        """The work in one sample of an index."""
+        return cache(lambda index: work(self.target, self.difference(index), self.coupling(index)))
+
+    @cached_property
+    def name(self) -> str:
+        """Begins the names of its jobs, since a replica may have several hierarchies."""
+        if self.point:
+            return f"node={','.join(map(str, self.point))}"
+        return "tensor" if self.tensor else "sparse"
 
     def first_indices(self) -> list[Index]:
         """Two levels along each axis, which give a rate, and every pair of axes together."""
@@ -95,21 +108,21 @@ class Term:
         self.index = index
         self.difference, self.coupling = hierarchy.difference(index), hierarchy.coupling(index)
         self.work = hierarchy.work(index)
-        self.basis = basis(
-            Difference(self.difference.levels, hierarchy.tensor), hierarchy.components
-        )
+        # Without a grid the basis is the same at every point, and so is remembered once.
+        at = ((0.5,) * len(hierarchy.point),) if hierarchy.point else hierarchy.components
+        self.basis = basis(Difference(self.difference.levels, hierarchy.tensor), at)
         self.moments = Moments.empty(self.difference.rows)
         self.cost = self.seconds = 0.0
-        self._blocks = 0
+        self._name, self._blocks = f"{hierarchy.name}-index={'.'.join(map(str, index))}", 0
 
-    def jobs(self, samples: int, prefix: str = "") -> list[StencilJob]:
+    def jobs(self, samples: int) -> list[StencilJob]:
         """Blocks for this many more samples."""
         most = max(_ROUND_VALUES // self.difference.rows, 1)
         sizes = split_samples(samples, self.work, max(4 * BLOCK_WORK, samples * self.work / most))
-        name = f"{prefix}index-{'.'.join(map(str, self.index))}-block"
         first, self._blocks = self._blocks, self._blocks + len(sizes)
+        name = f"{self._name}-block"
         return [
-            StencilJob(f"{name}-{block}", size * self.work, self.difference, self.coupling, size)
+            StencilJob(f"{name}={block}", size * self.work, self.difference, self.coupling, size)
             for block, size in enumerate(sizes, first)
         ]
 
