@@ -14,18 +14,22 @@ SPOT, RATE, VOL = 100.0, 0.05, 0.4
 
 class EulerLaw:
     def __init__(self, steps):
-        z = np.linspace(-9.0, 9.0, 721)
+        z = np.linspace(-9.0, 9.0, 181)
         weights = np.exp(-z * z / 2)
-        self._terms = np.log(1 + RATE / steps + VOL / math.sqrt(steps) * z), weights / weights.sum()
+        weights /= weights.sum()
+        logs = np.log(1 + RATE / steps + VOL / math.sqrt(steps) * z)
         self.steps, self._u = steps, (np.arange(800) + 0.5) * 0.05
+        tilted = np.exp(np.outer(logs, range(3))) * weights[:, None]
+        self._wholes = tilted.sum(0) ** steps
+        self._transforms = (np.exp(1j * np.outer(self._u, logs))[..., None] * tilted).sum(
+            1
+        ) ** steps
 
     def moment(self, power, level):
-        """E[X^power; X > level], by Gil-Pelaez's formula and the midpoint rule."""
-        logs, weights = self._terms
-        transform = (np.exp(np.outer(power + 1j * self._u, logs)) @ weights) ** self.steps
-        shifted = transform * np.exp(-1j * self._u * math.log(level / SPOT))
-        whole = (np.exp(power * logs) @ weights) ** self.steps
-        return SPOT**power * (whole / 2 + 0.05 * (shifted.imag / self._u).sum() / math.pi)
+        """E[X^power; X > level] for a power of 0 to 2, by Gil-Pelaez's formula."""
+        shifted = self._transforms[:, power] * np.exp(-1j * self._u * math.log(level / SPOT))
+        integral = 0.05 * (shifted.imag / self._u).sum()
+        return SPOT**power * (self._wholes[power] / 2 + integral / math.pi)
 
     def call(self, strike):
         return math.exp(-RATE) * (self.moment(1, strike) - strike * self.moment(0, strike))

@@ -131,10 +131,11 @@ class MLRM(Approximation):
         fields["cost"] = self.schedule.cost(
             target.model, rung.iterations, np.array(fields["start"])
         )
+        fields["name"] = "chain"
         round_up(fields["cost"])  # refuses what could never finish
         gain, second, exponent = fields["steps"].after(1)
         pull = self.pull or second**exponent / gain  # the strongest that never overshoots
-        return DrivenChain(**fields | {"name": "chain"}, schedule=self.schedule, pull=pull)
+        return DrivenChain(**fields, schedule=self.schedule, pull=pull)
 
     def cost_exponent(self, target: Target) -> float:
         return 2 + max(1 - 2 * self.defaults(target)["strong_order"], 0) / self.weak_order

@@ -110,9 +110,8 @@ class Driven(RootRecursion):
         d, count = len(self.start), len(self.ends)
         self.theta, self._inside = self.start.copy(), self.start.copy()
         self.emphasis = chain.schedule.noise_decay
-        self._tally = Tally(
-            *np.zeros((2, count)), *np.zeros((2, count, d)), np.zeros((count, d, d))
-        )
+        shapes = (), (), (d,), (d,), (d, d)
+        self._tally = Tally(*(np.zeros((count, *shape)) for shape in shapes))
         self._segment, self._sums = 0, np.zeros((1 + d, d))
         self._scratch = aligned(2 * WIDTH + BLOCK * d * len(chain.schedule.legs(1)))
         self._samplers: list[Sampler] = []

@@ -62,7 +62,7 @@ class Walk(RootRecursion):
         self.compiled = program.compiled_sampler(self.legs, stream, self.varied())
         self.tallies, self._gammas = np.zeros((len(self.ends), root.tally_width(d))), np.empty(256)
         width = target.outputs_program.outputs if self.source == root.OUTPUTS else 0
-        fields = self.compiled.params.dtype.fields or {}
+        fields: Any = self.compiled.params.dtype.fields
         slots = [fields[name][1] + 8 * i for name, n in target.sizes.items() for i in range(n)]
         self._arrays: dict[str, Any] = {
             "slots": np.array(slots),
