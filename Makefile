@@ -16,6 +16,7 @@ $(BIN)/python:
 
 demo: .venv/installed
 	$(BIN)/mlsa run workflows/quickstart.toml
+	$(BIN)/mlsa report results/quickstart.zarr
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2

@@ -12,14 +12,17 @@ from mlsa_dist.errors import InputError, MlsaError, ModelError
 if TYPE_CHECKING:
     from mlsa_dist.models import LevelModel, NestedModel, SDEModel
     from mlsa_dist.runtime import run
+    from mlsa_dist.runtime.solving import Solution, solve
     from mlsa_dist.store import open_results
     from mlsa_dist.study import Study
-    from mlsa_dist.targets import ExpectedShortfall, Mean, Probability, Root, ValueAtRisk
+    from mlsa_dist.surface import Surface
+    from mlsa_dist.targets import ExpectedShortfall, Function, Mean, Probability, Root, ValueAtRisk
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ExpectedShortfall",
+    "Function",
     "InputError",
     "LevelModel",
     "Mean",
@@ -29,18 +32,23 @@ __all__ = [
     "Probability",
     "Root",
     "SDEModel",
+    "Solution",
     "Study",
+    "Surface",
     "ValueAtRisk",
     "open_results",
     "run",
+    "solve",
 ]
 
 _HOMES = {
     "models": ("LevelModel", "NestedModel", "SDEModel"),
-    "targets": ("ExpectedShortfall", "Mean", "Probability", "Root", "ValueAtRisk"),
+    "targets": ("ExpectedShortfall", "Function", "Mean", "Probability", "Root", "ValueAtRisk"),
     "study": ("Study",),
     "store": ("open_results",),
+    "surface": ("Surface",),
     "runtime": ("run",),
+    "runtime.solving": ("Solution", "solve"),
 }
 
 

@@ -234,7 +234,9 @@ def _obstacle(code: str) -> str | None:
         {found[1].removeprefix("numba_") for found in map(slow.match, calls) if found}
     ):
         return f"it calls {', '.join(names)}, for which there is no vector version"
-    if re.search(r"store <\d+ x (double|i64)>", code) or "store double" not in code:
+    # LLVM may make several copies of the loop. It takes our hint off those that it vectorises.
+    wide = re.search(r"store <\d+ x (double|i64)>", code) or "store double" not in code
+    if wide and "llvm.loop.interleave.count" not in code:
         return None
     if any(not name.startswith("llvm.") for name in calls):
         return "it calls a library routine, such as printing or a matrix product"
@@ -289,5 +291,5 @@ def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneM
     for compiled in lane.compiled.values():
         library.add_linking_library(compiled.library)
     address = library.get_pointer_to_function(library.name)
-    obstacle = _obstacle(str(library.get_function(library.name)))
+    obstacle = _obstacle(library.get_llvm_str())
     return LaneMap(address, result.type, lane.noises, obstacle, (library, lane.compiled))

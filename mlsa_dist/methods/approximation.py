@@ -17,6 +17,7 @@ from mlsa_dist.methods.chains import Chain, Step, Steps, combine
 from mlsa_dist.methods.counts import power, round_up
 from mlsa_dist.methods.quantile_chain import QuantileChain
 from mlsa_dist.methods.root_chain import RootChain, own_rows
+from mlsa_dist.methods.tuning import tuned_plan
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Root, TailRisk, Target
@@ -107,8 +108,8 @@ class Approximation(Method):
     def plan(self, target: Target, accuracy: float) -> Plan:
         self.check_target(target)
         method = self.model_copy(update=self.defaults(target))
-        if missing := method.missing(target):
-            raise InputError(f"`{self.name}` needs `{'` and `'.join(missing)}`.")
+        if method.missing(target):
+            return tuned_plan(method, target, accuracy)
         return method.fixed_plan(target, accuracy)
 
     def fixed_plan(self, target: Target, accuracy: float) -> Plan:

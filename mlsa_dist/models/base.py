@@ -125,7 +125,7 @@ class Model(ABC):
                 raise InputError("Exact sampling needs a model with an `exact` function.")
             if leg.resolution + leg.skip > MAX_RESOLUTION:
                 raise InputError(
-                    f"One sample would take {leg.resolution:,} {self.unit}s, and the limit is "
+                    f"One sample would take {min(leg.resolution, 1e300):.3g} {self.unit}s, and the limit is "
                     f"{MAX_RESOLUTION:,}. Ask for a coarser accuracy."
                 )
 

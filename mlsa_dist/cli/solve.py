@@ -1,0 +1,63 @@
+"""`mlsa solve`."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+if TYPE_CHECKING:
+    from mlsa_dist.runtime.solving import Solution
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no arrays of NumPy's, and no infinity."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _record(solution: "Solution") -> dict[str, Any]:
+    names = ("stderr", "bias", "cost", "seconds", "converged", "message", "seed", "components")
+    if callable(solution.estimate):
+        head = {"estimate": list(solution.components.values())}
+    else:
+        head = {"estimate": solution.estimate, "interval": solution.interval()}
+    return head | {name: getattr(solution, name) for name in names}
+
+
+def command(
+    study: Annotated[Path, typer.Argument(help="A file with a [problem] table.", metavar="STUDY")],
+    rmse: Annotated[str, Option(metavar="X", help="The root mean square error to reach.")],
+    seed: Annotated[int | None, Option(metavar="N", help="In place of the study's.")] = None,
+    max_cost: Annotated[
+        float | None, Option(metavar="WORK", help="Stop after this much, in the model's unit.")
+    ] = None,
+    cluster: Annotated[
+        str, Option(metavar="WHERE", help="threads, processes, a scheduler's address, or a file.")
+    ] = "threads",
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Workers to start. [default: one a core]")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON: a list if swept.")] = False,
+) -> None:
+    """Estimate a study's problem to a given RMSE, with nothing to tune."""
+    from mlsa_dist.runtime.solving import solve
+    from mlsa_dist.study import load_problem, values
+
+    problem, accuracy, records = load_problem(study), values.number(rmse, "--rmse"), []
+    seed = problem.seed if seed is None else seed
+    for case in problem.cases:
+        solution = solve(case.target, accuracy, seed, max_cost, cluster, workers=workers)
+        records.append(_record(solution) | ({"case": dict(case.swept)} if case.swept else {}))
+        if not as_json:
+            print(*([case.title] if case.swept else []), solution, sep="\n", flush=True)
+    if as_json:
+        print(json.dumps(_plain(records if problem.cases[0].swept else records[0]), indent=2))
+    if not all(record["converged"] for record in records):
+        raise typer.Exit(1)

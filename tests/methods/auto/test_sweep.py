@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import mlsa_dist as mlsa
+from benchmarks.hard_models import gaussian
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.methods.auto.bias import remaining_bias
+from mlsa_dist.methods.auto.proposal import DEFENCE, Proposal, learn
+from mlsa_dist.methods.auto.strata import Block, Stratum
+from mlsa_dist.methods.auto.sweep import Sweep
+from mlsa_dist.methods.auto.tails import CELLS, Grid
+from mlsa_dist.models.scenarios import Scenarios
+
+STREAM = Stream.named("sweep")
+
+
+@pytest.mark.parametrize("believed_variance", [4.0, 0.01])
+def test_stopping_early_adds_no_bias_even_if_the_noise_is_misjudged(believed_variance):
+    proposal = Proposal(np.ones(1), np.array([[2.0]]), np.array([0.8]), np.ones(1))
+    sweep, grid = (
+        Sweep(proposal, 2, 3, believed_variance, 0.0, 10.0),
+        Grid(1.0, 2.0, 0.0, 0.1, False),
+    )
+    stratum = Stratum(sweep, 1.0, 0)
+    stratum.add(Block("b", 1, sweep, grid, 400_000).run(mlsa.Mean(gaussian()), STREAM), False)
+
+    def extrapolated(inner, threshold=2.0):
+        return np.dot(
+            [2, -1], stats.norm.sf(threshold, scale=np.sqrt(1 + 4 / np.array([inner, inner / 2])))
+        )
+
+    expected = [extrapolated(16), extrapolated(16) - extrapolated(8)]
+    assert (np.abs(stratum.moments.mean[:2] - expected) < 4 * stratum.moments.stderr[:2]).all()
+    assert stratum.work < 14
+    tails = stratum.curve / stratum.count
+    assert tails[CELLS // 2] == pytest.approx(stratum.moments.mean[0], rel=1e-9)
+    assert abs(tails[0] - extrapolated(16, 1.9)) < 6 * stratum.moments.stderr[0]
+
+
+@settings(derandomize=True, deadline=None, max_examples=15)
+@given(st.integers(1, 5), st.floats(-3, 3), st.floats(0.55, 2), st.floats(0.9, 2))
+def test_weights_restore_the_normal_law(dimension, shift, along, across):
+    shifts = np.array([np.full(dimension, shift + 0.01), np.eye(dimension)[0] * -2])
+    proposal = Proposal(np.array([0.7, 0.3]), shifts, np.array([along, 1]), np.array([across, 1]))
+    u, weights = proposal.draw(STREAM, 40_000)
+    assert weights.max() <= 1 / DEFENCE
+    for values, mean in [(1, 1), (u[0], 0), (u[-1] ** 2, 1), (u[0] > 1, stats.norm.sf(1))]:
+        assert abs(np.mean(weights * values) - mean) < 4.5 * np.std(weights * values) / 200
+
+
+def test_a_proposal_finds_both_tails_and_ignores_a_tail_of_pure_noise():
+    u = STREAM.generator().standard_normal((3, 20_000))
+    tail = u[:, np.abs(u[1]) > 2.5]
+    shifts = learn(tail, np.ones(tail.shape[1])).shifts[:, 1]
+    assert shifts.min() < -2.5 < 2.5 < shifts.max()
+    assert not learn(u[:, :300], np.ones(300))
+
+
+def test_inner_moments_do_not_cancel_on_a_large_loss():
+    def loss(y, z, p):
+        return 1e9 + y + z[0] ** 2
+
+    target = mlsa.Mean(mlsa.NestedModel(lambda u, p: 3 * u[0], loss, 1, 1))
+    for count, inner in [(3, 40_001), (700, 171)]:
+        scenarios, u = Scenarios(target.program, STREAM), np.linspace(0, 1, count)[None]
+        means, squares, cubes = scenarios.inner(scenarios.of(u), inner)
+        found = np.array([means - 1e9 - 3 * u[0], squares / inner, cubes / inner]).mean(1)
+        errors = np.sqrt(np.array([2, 56, 5976]) / (count * inner))  # of a χ² with one degree
+        assert (np.abs(found - [1, 2, 8]) < 4 * errors + np.array([0, 2, 24]) / inner).all()
+        assert scenarios.cost == count * inner
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.6, 0.8])
+def test_the_remaining_bias_of_a_geometric_sequence_is_its_sum(rate):
+    steps = -(rate ** np.arange(6))
+    found = remaining_bias(steps, np.full(6, 1e-6), (0.5, 0.85), 1.0)
+    assert found.size == pytest.approx(rate**6 / (1 - rate))

@@ -1,0 +1,58 @@
+"""The papers' methods, from their names alone."""
+
+import numpy as np
+import pytest
+
+import mlsa_dist as mlsa
+from benchmarks.hard_models import gaussian
+
+QUANTILE = [
+    "exact-sa",
+    "sa",
+    "mlsa",
+    "adaptive-sa",
+    "adaptive-mlsa",
+    {"name": "mlsa", "averaged": True, "label": "averaged"},
+]
+
+
+def study(tmp_path, target, methods, accuracy, replicas=12):
+    made = mlsa.Study(
+        target=target, methods=methods, accuracy=[accuracy], replicas=replicas, seed=1
+    )
+    return mlsa.run(made, tmp_path / "s.zarr", workers=1, progress=False).squeeze(
+        ["case", "accuracy"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "methods", "accuracy", "limit"),
+    [
+        # Three times what as many exact samples would leave, and for the swap its bias too.
+        ("quadratic-option", QUANTILE, 1 / 128, 3 * 5.407 / 128),
+        ("swap", ["exact-sa", "mlsa"], 1 / 128, 3 * 333.7 / 128 + 15),
+        ("implied-volatility", ["sa", "romberg-sa", "mlsa", "mlrm", "mlpr"], 1 / 64, 0.02),
+        ("portfolio-choice", ["mlsa"], 1 / 128, 0.1),
+    ],
+)
+def test_names_alone_find_the_answer(tmp_path, name, methods, accuracy, limit):
+    results = study(tmp_path, mlsa.catalog.get(name).target(), methods, accuracy)
+    assert (results.status == 1).all()
+    rmse = np.sqrt(((results.estimate - results.reference) ** 2).mean("replica"))
+    assert (rmse < limit).all(), rmse.values
+    assert (results.cost > results.level_cost.sum("level")).all()  # the pilot is counted
+
+
+def test_a_given_setting_is_kept_and_the_gain_follows_the_scale(tmp_path):
+    methods = [{"name": "sa", "start": 1e9}, {"name": "sa", "step": {"gain": 7.0}, "label": "gain"}]
+    results = study(tmp_path, mlsa.ValueAtRisk(gaussian(1e9, 1e3), 0.9), methods, 1 / 32)
+    assert results.tuned_start[0].isnull().all()
+    assert (results.tuned_gain[1] == 7).all()
+    # 1/slope is 1e3·0.1/φ(1.28) = 570, and a little more with the inner noise.
+    assert 450 < results.tuned_gain[0].mean() < 800
+
+
+def test_a_pilot_that_finds_no_root_fails_the_replica_with_the_reason(tmp_path):
+    model = mlsa.SDEModel(lambda t, x, p: 0.0, lambda t, x, p: 1.0, 0.0, 1.0, {"a": 1.0})
+    results = study(tmp_path, mlsa.Root(model, lambda x, p: x + 1, "a"), ["sa"], 1 / 8, replicas=1)
+    assert "A pilot could not choose `step.gain`" in results.message.values.item()
