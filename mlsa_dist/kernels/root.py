@@ -146,81 +146,91 @@ def _observe(address: int, x: Floats, sample: int, d: int, legs: int) -> int:
     return 0
 
 
-@inlined
-def _iterate(address: int, x: Floats, start: int, gammas: Floats, d: int, legs: int) -> int:
-    for i in range(len(gammas)):
-        stage = _observe(address, x, start + i, d, legs)
-        if stage:
-            return stage
-        projections = 0
-        for leg in range(legs):
-            outside = _move(address, leg, gammas[i], d)
-            if outside < 0:
-                return outside
-            projections += outside
-        _tally(address, projections, d, legs)
-    return 0
-
-
 @kernel
-def run_root(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
+def run_vector(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
     """Iterate on `x[leg, output, first : first + count]`. Returns 0, or what failed.
 
     `step` is (gain, offset + the first iteration's number, power), and `gammas` is scratch.
     """
-    walk = _as_walk(address)
+    d, legs = _as_walk(address).dimension, _as_walk(address).legs
     for start in range(0, count, len(gammas)):
-        sizes = gammas[: count - start]
-        step_sizes(sizes, step[0], step[1] + start, step[2])
-        # With constant lengths, the loops over one unknown disappear.
-        if walk.dimension == 1 and walk.legs == 1:
-            failure = _iterate(address, x, first + start, sizes, 1, 1)
-        elif walk.dimension == 1:
-            failure = _iterate(address, x, first + start, sizes, 1, 2)
-        else:
-            failure = _iterate(address, x, first + start, sizes, walk.dimension, walk.legs)
-        if failure:
-            return failure
+        step_sizes(gammas[: count - start], step[0], step[1] + start, step[2])
+        for i in range(min(len(gammas), count - start)):
+            stage = _observe(address, x, first + start + i, d, legs)
+            if stage:
+                return stage
+            projections = 0
+            for leg in range(legs):
+                outside = _move(address, leg, gammas[i], d)
+                if outside < 0:
+                    return outside
+                projections += outside
+            _tally(address, projections, d, legs)
     return 0
 
 
 @inlined
-def _carry(later: complex, kept: complex, weight: float, steps: float) -> complex:
-    """What a unit of the iterate does to the estimate, `steps` before the end of a cell."""
-    if abs(1.0 - kept) * steps < 1e-9:
-        return later + weight * (steps + 1.0)
-    remaining = kept**steps if kept != 0.0 else 0j
-    return later * remaining + weight * (1.0 - remaining * kept) / (1.0 - kept)
+def _clamped(theta: float, low: float, high: float) -> tuple[float, float]:
+    if low <= theta <= high:
+        return theta, 0.0
+    return (low if theta < low else high), 1.0
+
+
+@inlined
+def _scalar_steps(address: int, x: Floats, first: int, gammas: Floats) -> int:
+    """Iterations within one segment."""
+    walk = _as_walk(address)
+    draw, coupled, failure = blocks.as_draw(walk.draw), walk.legs == 2, 0
+    low, high, h = doubles(walk.low)[0], doubles(walk.high)[0], doubles(walk.residuals)
+    sums, points = doubles(walk.tallies + 48 * walk.segment), doubles(walk.theta)
+    theta, eta, turn = points[0], points[1], doubles(walk.matrix)[0] if walk.matrix else 1.0
+    projections, iterates, gaps, own, own_squares = sums[0], sums[1], sums[2], sums[3], sums[4]
+    squares, slot, stride = sums[5], draw.params + integers(walk.slots)[0], draw.params_bytes
+    # One output needs no rows of its own: the residual's lane map reads it where it lies.
+    direct = walk.source == OUTPUTS and walk.width == 1
+    function, params, out = draw.maps[blocks.FINISH], draw.params, walk.residuals
+    data, apart, done = np.int64(x.ctypes.data) + 8 * first, x.strides[0], 0
+    for gamma in gammas:
+        unseen = 1
+        if direct:
+            unseen = call(function, (1, data + 8 * done, 0, 1, out, params, 0.0, 0.0, 0.0))
+            if coupled:
+                coarse = data + apart + 8 * done
+                unseen |= call(function, (1, coarse, 0, 1, out + 8, params + stride, 0.0, 0.0, 0.0))
+        if unseen:  # a failure is run again there, so that it can be explained
+            failure = _observe(address, x, first + done, 1, walk.legs)
+        fine, other, rate = h[0], h[1] if coupled else 0.0, gamma * turn
+        size = abs(rate * fine) + abs(rate * other)
+        if failure or not size < 1e150:
+            failure = failure or OVERFLOW
+            break
+        if walk.first_move == 0.0:
+            walk.first_move = size
+        theta, outside = _clamped(theta - rate * fine, low, high)
+        doubles(slot)[0] = theta
+        if coupled:
+            eta, also = _clamped(eta - rate * other, low, high)
+            doubles(slot + stride)[0], outside = eta, outside + also
+        gap, done = fine - other, done + 1
+        projections, iterates, gaps = projections + outside, iterates + (theta - eta), gaps + gap
+        own, own_squares, squares = own + fine, own_squares + fine * fine, squares + gap * gap
+    sums[0], sums[1], sums[2], sums[3], sums[4] = projections, iterates, gaps, own, own_squares
+    sums[5], points[0], points[1] = squares, theta, eta
+    walk.done += done
+    return failure
 
 
 @kernel
-def respond(
-    step: Any, emphasis: float, averaged: bool, ends: Any, rates: Any, work: Any, out: Any
-) -> None:
-    """The response of the linearised chain e ← (1 − γ·rate)·e + γ·noise, for several rates.
-
-    Iteration n has the weight (n/N)^emphasis in an average, and noise of the inverse variance.
-    out[segment, i, j] becomes the covariance that a segment's noise gives the estimates i and j.
-    work[0] starts as 1 for the last iterate or 0 for an average, and ends as what the estimate
-    keeps of the starting error. An average is not divided by the sum of its weights.
-
-    The sum runs backwards over cells that are short next to both ends of the chain.
-    """
-    gain, offset, power = step
-    later, middle = work[0], work[1]
-    for segment in range(len(ends) - 1, -1, -1):
-        stop, begin = ends[segment], ends[segment - 1] if segment else 0
-        while stop > begin:
-            most = min(0.04 * stop, 0.05 * (ends[-1] - stop), stop - begin - 1.0)
-            half = np.floor(most / 2)
-            gamma = gain / (offset + stop - half) ** power
-            weight = ((stop - half) / ends[-1]) ** emphasis
-            for i in range(len(rates)):
-                kept = 1.0 - gamma * rates[i]
-                kept /= max(abs(kept), 1.0)  # a step that overshoots is far from linear
-                middle[i] = gamma * _carry(later[i], kept, weight * averaged, half)
-                later[i] = kept * _carry(later[i], kept, weight * averaged, 2 * half)
-            for i in range(len(rates)):
-                for j in range(len(rates)):
-                    out[segment, i, j] += (2 * half + 1) / weight * middle[i] * np.conj(middle[j])
-            stop -= 2 * np.int64(half) + 1
+def run_scalar(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
+    """`run_vector` for one unknown on an interval, with the state in registers."""
+    walk, start = _as_walk(address), 0
+    while start < count:
+        end = integers(walk.ends)[walk.segment]
+        sizes = gammas[: min(count - start, end - walk.done)]
+        step_sizes(sizes, step[0], step[1] + start, step[2])
+        failure = _scalar_steps(address, x, first + start, sizes)
+        if failure:
+            return failure
+        start += len(sizes)
+        walk.segment += walk.done == end
+    return 0

@@ -80,6 +80,8 @@ class Walk(RootRecursion):
         names = root.WALK.names or ()
         self._record = np.array([tuple(values.get(name, 0) for name in names)], root.WALK)
         self._address = address_of(self._record)
+        scalar = d == 1 and isinstance(self.domain, Box)
+        self._kernel = root.run_scalar if scalar else root.run_vector
 
     def _describe_domain(self) -> dict[str, Any]:
         if isinstance(domain := self.domain, Box):
@@ -99,7 +101,7 @@ class Walk(RootRecursion):
 
     def iterate(self, x: Floats, first: int, count: int) -> None:
         steps = self.chain.steps.after(self.done)
-        failure = root.run_root(self._address, x, first, count, self._gammas, steps)
+        failure = self._kernel(self._address, x, first, count, self._gammas, steps)
         self.done, self.first_move = self._record[["done", "first_move"]].item()
         if failure == root.OVERFLOW:
             self.fail()

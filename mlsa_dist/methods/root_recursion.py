@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple, NoReturn
 import numpy as np
 
 from mlsa_dist.errors import MlsaError, SampleError
-from mlsa_dist.kernels.root import respond
+from mlsa_dist.kernels.response import respond
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.chains import DRIFT_LIMIT, FORGOTTEN, Chain, Recursion, Report
 from mlsa_dist.methods.slopes import Slope, measure_slope
