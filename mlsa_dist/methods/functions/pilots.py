@@ -11,7 +11,7 @@ import numpy as np
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.functions.sampling import Coupling, StencilJob, work
 from mlsa_dist.methods.functions.stencils import Points, Residual
-from mlsa_dist.methods.functions.terms import Hierarchy, Index
+from mlsa_dist.methods.functions.terms import FEW_EVENTS, Hierarchy, Index, deviations
 from mlsa_dist.methods.moments import BLOCK_WORK, Moments
 from mlsa_dist.models import SDEModel
 from mlsa_dist.targets import Function
@@ -70,7 +70,7 @@ def choose_coarsest(target: Function, ratio: int, budget: Budget) -> Rounds[int]
     count = len(target.over)
     at = 0.5 + np.concatenate([np.zeros((1, count)), np.eye(count), -np.eye(count)]) / 2
     stencil = Points(tuple(map(tuple, at.tolist())))
-    resolution, efforts = 1, dict[Coupling, float]()
+    resolution, seen = 1, dict[Coupling, Moments]()
     while (finer := resolution * ratio) <= _MOST_COARSEST:
         couplings = Coupling(resolution), Coupling(finer, resolution), Coupling(finer)
         jobs = [
@@ -83,18 +83,31 @@ def choose_coarsest(target: Function, ratio: int, budget: Budget) -> Rounds[int]
                 may_overflow=isinstance(target.model, SDEModel),
             )
             for coupling in couplings
-            if coupling not in efforts
+            if coupling not in seen
         ]
         if sum(job.cost for job in jobs) > budget.left / 4:
             break
         for job, result in zip(jobs, (yield from budget.spend(jobs)), strict=True):
-            variance = float(Moments.unpack(result.values).variance.mean())
-            efforts[job.coupling] = math.sqrt(variance * job.cost)
-        coarse, correction, fine = (efforts[coupling] for coupling in couplings)
-        if coarse + correction <= 1.1 * fine < math.inf:  # in doubt, the cheaper samples
+            seen[job.coupling] = Moments.unpack(result.values)
+        works = [work(target, stencil, coupling) for coupling in couplings]
+        if _is_worth_a_level([seen[coupling] for coupling in couplings], works):
             break
         resolution = finer
     return resolution
+
+
+def _is_worth_a_level(moments: Sequence[Moments], works: Sequence[float]) -> bool:
+    """From the samples at a resolution, of its correction, and at the next."""
+    jumps, events = np.array([deviations(each) for each in moments]).T
+    if not np.isfinite(jumps).all():
+        return False
+    if events.max() < FEW_EVENTS and jumps.max() <= 100 * jumps.min(
+        initial=np.inf, where=jumps > 0
+    ):
+        return True  # a rare event, which says nothing against the cheaper samples
+    variances = np.array([each.variance.mean() for each in moments])
+    coarse, correction, fine = np.sqrt(variances * works)
+    return bool(variances[1] <= variances.min() and coarse + correction <= 1.1 * fine)
 
 
 def audit(

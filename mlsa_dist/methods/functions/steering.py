@@ -38,8 +38,11 @@ _LAST_STAGE = 1.25
 _MOST_ROUNDS = 200
 _MOST_TERMS = 2000
 _RETRIES = 3
+_PATIENCE = 2**23
+"""Samples after which a variance that is still made of ever larger outliers is given up on."""
 _LEAST_GAIN = 0.01
 """The share of the mean square error below which a term does not repay its tasks."""
+_HEAVY = "A few outliers make up the variance: the tails of the payoff may be too heavy."
 
 
 class Steering:
@@ -54,7 +57,7 @@ class Steering:
         averaging: float = 1.0,
     ) -> None:
         """`averaging` is the share of the variance that will be left in the final error."""
-        self.hierarchy, self.accuracy = hierarchy, accuracy
+        self.hierarchy, self.accuracy = hierarchy, min(accuracy, 1e100)  # it will be squared
         self.terms: dict[Index, Term] = {}
         self.flags, self.reason = Flag(0), ""
         self.budget, self._max_nodes = budget, max_nodes
@@ -64,7 +67,11 @@ class Steering:
 
     @property
     def bias(self) -> float:
-        return max(self.frontier.bias, self._missed)
+        """The estimate, doubled as far as the target leaves room: where there is little noise,
+        an interval must reach beyond the typical bias to hold at most points."""
+        bias = max(self.frontier.bias, self._missed)
+        room = math.sqrt(max(self.accuracy * self.accuracy - self.stderr * self.stderr, 0.0))
+        return max(bias, min(2 * bias, room))
 
     def rounds(self, pause: float = 0.0) -> Rounds[None]:
         """Until it is done, or until the standard error is under `pause`. It can then go on."""
@@ -232,6 +239,8 @@ class Steering:
             return {}
         if reason := self.budget.out_of_reach(self.effort / self.accuracy):
             return self._stop(Flag.BUDGET, reason)
+        if any(term.records >= 4 and term.samples > _PATIENCE for term in self._doubtful()):
+            return self._stop(Flag.VARIANCE, _HEAVY)
         goal = 0.985 * last
         if self.stderr > _LAST_STAGE * self.accuracy:
             goal = max(0.95 * _LAST_STAGE * self.accuracy, self.stderr / STAGE, 0.95 * pause)
@@ -239,20 +248,22 @@ class Steering:
         # A variance that rests on few events is not trusted with a long step.
         return self._more(np.minimum(counts, self._samples * np.where(self._unseen, 8, np.inf)))
 
-    def _settle(self) -> dict[Index, int]:
-        """More samples for a large term whose variance rests on a few outliers."""
-        doubtful = [
+    def _doubtful(self) -> list[Term]:
+        """The large terms whose variances rest on a few outliers."""
+        return [
             term
             for term in self.terms.values()
-            if term.events < FEW_EVENTS
+            if term.events < FEW_EVENTS * (3 if term.records >= 2 else 1)
             and math.sqrt(self._averaging * term.variance * term.work) > 0.1 * self.effort
             and self._averaging * term.variance / term.samples > (0.07 * self.accuracy) ** 2
         ]
-        if not doubtful or self.flags:
+
+    def _settle(self) -> dict[Index, int]:
+        """Twice the samples for those, a few times."""
+        if self.flags or not (doubtful := self._doubtful()):
             return {}
         if self._retries >= _RETRIES:
-            reason = "A few outliers make up the variance: the payoff's tails may be too heavy."
-            return self._stop(Flag.VARIANCE, reason)
+            return self._stop(Flag.VARIANCE, _HEAVY)
         self._retries += max(term.samples for term in doubtful) >= 32 * FIRST_SAMPLES
         return {term.index: int(term.samples) for term in doubtful}
 

@@ -23,6 +23,7 @@ Index = tuple[int, ...]
 """The level of each axis of the grid (one for a tensor grid), and last the level of resolution."""
 
 FEW_EVENTS = 8.0
+_RECORD_SAMPLES = 256
 _ROUND_VALUES = 2**19
 """Bounds the blocks of a term in one round, whose results the driver holds together."""
 
@@ -33,6 +34,17 @@ def moved(index: Index, axis: int, by: int) -> Index:
 
 def parents(index: Index) -> list[Index]:
     return [moved(index, axis, -1) for axis, level in enumerate(index) if level]
+
+
+def deviations(moments: Moments) -> tuple[float, float]:
+    """The square of the deviations that make up a variance, and about how many were seen.
+
+    They are counted at the busiest node, since one outlier may strike all the nodes at once.
+    """
+    squares, fourth = float(moments.m2.sum()), float(moments.m4.sum())
+    if not squares or not fourth:
+        return 0.0, 0.0
+    return fourth / squares, float(moments.m2.max()) / fourth * squares
 
 
 @dataclass(frozen=True)
@@ -112,7 +124,9 @@ class Term:
         at = ((0.5,) * len(hierarchy.point),) if hierarchy.point else hierarchy.components
         self.basis = basis(Difference(self.difference.levels, hierarchy.tensor), at)
         self.moments = Moments.empty(self.difference.rows)
-        self.cost = self.seconds = 0.0
+        self.cost = self.seconds = self._record = 0.0
+        self.records = 0
+        """How often its deviations have outgrown all before: a rare event's do not."""
         self._name, self._blocks = f"{hierarchy.name}-index={'.'.join(map(str, index))}", 0
 
     def jobs(self, samples: int) -> list[StencilJob]:
@@ -136,13 +150,10 @@ class Term:
         self.variance = self.difference.mean_square(np.sqrt(moments.variance))
         self.norm = math.sqrt(self.difference.mean_square(moments.mean))
         """Of the sample mean, whose noise is part of it."""
-        squares, fourth = float(moments.m2.sum()), float(moments.m4.sum())
-        self.jump = fourth / squares if squares else 0.0
-        """The square of the size of the deviations that make up the variance."""
-        # Counted over all nodes, an outlier of a smooth payoff would be as many events as nodes.
-        busiest = float(moments.m2.max())
-        self.events = busiest / self.jump if self.jump else 0.0
-        """About how many of them were seen at a node."""
+        self.jump, self.events = deviations(moments)
+        if self.samples >= _RECORD_SAMPLES and self.jump > 2 * self._record:
+            self.records += self._record > 0
+            self._record = self.jump
         self.shape: Floats = self.basis @ moments.mean
         """The sample mean at the components."""
 
