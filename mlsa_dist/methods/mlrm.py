@@ -43,7 +43,7 @@ class MLRM(Approximation):
     ratio: int = Field(2, ge=2)
     """M. A `LevelModel` brings its own."""
     weak_order: float = Field(1.0, gt=0, le=16)
-    """α, where level k has a bias of at most Γ₂·M^(−kα)."""
+    """α, where the bias at n inner samples or time steps is at most Γ₂·n^−α."""
     strong_order: float | None = Field(None, gt=0, le=16)
     """b, where a level difference has a standard deviation of at most Γ₁·M^(−kb). It is 1 for
     Milstein's scheme, and else 1/2."""

@@ -64,7 +64,8 @@ class Schedule(NamedTuple):
         """For each level that step n uses."""
         ratio, b, r = self.ratio, self.strong_order, self.noise_decay
         reach = self.bias.at(theta) * step ** ((1 + r) / 2)
-        levels = min(max(levels_to_reach(reach, ratio**self.weak_order), 1), 64)
+        reach = max(reach / power(self.coarsest, self.weak_order), 1.0)
+        levels = min(1 + levels_to_reach(reach, ratio**self.weak_order), 64)
         kappa = self.noise.at(theta) ** 2 * step**r
         kappa *= levels if b == 0.5 else power(ratio, levels * max(0.5 - b, 0))
         return [round_up(kappa * ratio ** (-k * (b + 0.5))) for k in range(1, levels + 1)]

@@ -104,6 +104,12 @@ def test_levels_add_up_to_the_counted_cost_and_the_plan_foresees_it():
     assert sum(level.seconds for level in levels) == pytest.approx(2)
 
 
+@pytest.mark.parametrize(("coarsest", "finest"), [(1, 64), (2, 64), (24, 96), (100, 100)])
+def test_the_last_step_reaches_the_bias_that_was_asked_for(coarsest, finest):
+    (outcome,) = run("mlrm", mlsa.Root(SDE, linear, "theta"), 1 / 64, coarsest=coarsest)
+    assert (outcome.levels[0].resolution, outcome.levels[-1].resolution) == (coarsest, finest)
+
+
 def test_a_gain_below_the_papers_bound_is_advised():
     for gain, advised in ((0.3, True), (0.45, False)):  # ρ/h′ = 2/5.6
         (outcome,) = run("mlrm", VOLATILITY, 1 / 2500, start=0.2, step={"gain": gain}, **PAPER)
