@@ -24,6 +24,7 @@ def _plain(value: Any) -> Any:
 
 def _record(solution: "Solution") -> dict[str, Any]:
     names = ("stderr", "bias", "cost", "seconds", "converged", "message", "seed", "components")
+    head: dict[str, Any]
     if callable(solution.estimate):
         head = {"estimate": list(solution.components.values())}
     else:

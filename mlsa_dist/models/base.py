@@ -125,8 +125,8 @@ class Model(ABC):
                 raise InputError("Exact sampling needs a model with an `exact` function.")
             if leg.resolution + leg.skip > MAX_RESOLUTION:
                 raise InputError(
-                    f"One sample would take {min(leg.resolution, 1e300):.3g} {self.unit}s, and the limit is "
-                    f"{MAX_RESOLUTION:,}. Ask for a coarser accuracy."
+                    f"One sample would take {min(leg.resolution, 1e300):.3g} {self.unit}s, "
+                    f"and the limit is {MAX_RESOLUTION:,}. Ask for a coarser accuracy."
                 )
 
     def with_params(self, overrides: Mapping[str, Any]) -> Self:

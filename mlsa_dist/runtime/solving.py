@@ -171,7 +171,7 @@ def solve(
             f"`solve` takes a target such as ValueAtRisk(model, 0.99), not {target!r}."
         )
     rmse = _positive("rmse", rmse)
-    max_cost = None if max_cost in (None, math.inf) else _positive("max_cost", max_cost)  # type: ignore[arg-type]
+    max_cost = None if max_cost in (None, math.inf) else _positive("max_cost", max_cost)
     seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**128)
     for notice in target.check():
         log.warning(notice)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlsa_dist.outcome import Floats
 
@@ -22,7 +23,7 @@ class Bias(NamedTuple):
     """Whether so many steps have failed to fall that there is no point in going on."""
 
 
-def _fitted_decay(sizes: Floats, errors: Floats, clear: Floats) -> float | None:
+def _fitted_decay(sizes: Floats, errors: Floats, clear: NDArray[np.bool_]) -> float | None:
     """From the last three clear steps, and from the bound that a vaguer one after them sets."""
     levels = np.flatnonzero(clear)[-3:]
     if len(levels) < 2:

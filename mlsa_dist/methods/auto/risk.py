@@ -21,11 +21,14 @@ def first_inner_samples(terrain: Terrain, outer_cost: float) -> int:
     return round(min(max(ratio, math.sqrt(ratio * outer_cost), 2), MAX_RESOLUTION / 16))
 
 
-def _sweeps(target: Target, terrain: Terrain, tolerance: float) -> Sweeps:
+def _sweeps(purse: Purse, target: Target, terrain: Terrain, tolerance: float) -> Sweeps:
     """`tolerance` is the target RMSE, as a distance along the tail."""
     assert isinstance(target.model, NestedModel)
     scale, outer_cost = terrain.shape.scale, target.model.outer_cost
     first = first_inner_samples(terrain, outer_cost)
+    # A high cap is wasted on a budget that cannot buy the accuracy.
+    least = 4 * (first + outer_cost) * terrain.moments[1] / max(purse.left, 1)
+    tolerance = max(tolerance, math.sqrt(least) * scale / terrain.shape.tail)
     # The terms of order 1/K² in the bias of an exponential tail. A cap chosen by measured steps
     # alone could stop before rare inner events have begun to show in them.
     second_order = ((terrain.noise / scale) ** 4 / 8 + terrain.skew / scale**3 / 6) * scale
@@ -35,7 +38,7 @@ def _sweeps(target: Target, terrain: Terrain, tolerance: float) -> Sweeps:
     first = max(math.ceil(cap / 2**doublings), 2)
     effort = 1.3 * math.sqrt((first + outer_cost) / terrain.moments[target.kind != "es"])
     sweep = Sweep(terrain.proposal, first, doublings, terrain.variance, terrain.noise, effort)
-    return Sweeps(sweep, min(first * (1 + 2 * doublings), cap) + outer_cost)
+    return Sweeps(sweep, sweep.resolution + outer_cost)
 
 
 def find_risk(purse: Purse, target: TailRisk, rmse: float) -> Rounds[None]:
@@ -47,7 +50,7 @@ def find_risk(purse: Purse, target: TailRisk, rmse: float) -> Rounds[None]:
     terrain = yield from scout(purse, target, rmse)
     if not terrain.shape.scale > 0:
         raise Doubt(Flag.ATOM, ATOM)
-    sweeps = _sweeps(target, terrain, min(rmse, terrain.shape.scale / 30))
+    sweeps = _sweeps(purse, target, terrain, min(rmse, terrain.shape.scale / 30))
     yield from steer(purse, sweeps, Quantile(target, terrain.shape, terrain.weight), rmse)
 
 
@@ -56,6 +59,6 @@ def find_nested_probability(purse: Purse, target: Probability, rmse: float) -> R
     shape = terrain.shape
     if not shape.scale > 0:
         raise Doubt(Flag.ATOM, ATOM)
-    sweeps = _sweeps(target, terrain, shape.scale * min(rmse / shape.tail, 1 / 30))
+    sweeps = _sweeps(purse, target, terrain, shape.scale * min(rmse / shape.tail, 1 / 30))
     equation = TailProbability(target, terrain.sign, shape, terrain.weight)
     yield from steer(purse, sweeps, equation, rmse)

@@ -35,11 +35,11 @@ class Term(NamedTuple):
     step: float = 0.0
     """Their coefficient in the last step of the telescoping sum, where that is another thing."""
     weights: Floats | float = 1.0
-    index: Any = slice(None)
+    members: Any = slice(None)
 
 
 class Batch(NamedTuple):
-    count: int
+    size: int
     terms: Sequence[Term]
     cost: float
     gauges: Floats | None = None
@@ -101,11 +101,11 @@ class Block(Job):
     def _samples(self, target: Target, batch: Batch) -> Floats:
         """Rows: the share of the estimate, then the last step and the gauges if there are any."""
         measured = [self.probe.features(target, term.values) for term in batch.terms]
-        shares, steps = out = np.zeros((2, len(measured[0]), batch.count))
+        shares, steps = out = np.zeros((2, len(measured[0]), batch.size))
         for term, features in zip(batch.terms, measured, strict=True):
             for into, coefficient in ((shares, term.share), (steps, term.step)):
                 if coefficient:
-                    into[:, term.index] += features * (coefficient * term.weights)
+                    into[:, term.members] += features * (coefficient * term.weights)
         return shares if batch.gauges is None else np.vstack([*out, batch.gauges])
 
     def run(self, target: Target, stream: Stream) -> Result:
@@ -123,7 +123,7 @@ class Stratum:
     def __init__(self, source: Source, work: float, least: int) -> None:
         self.source, self.least = source, least
         self.work = work
-        """For one sample: a guess at first, and then what was counted."""
+        """For one sample: a bound at first, and then what was counted."""
         self.clear()
 
     def clear(self) -> None:

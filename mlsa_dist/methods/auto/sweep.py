@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,13 @@ from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Target
 
 _MOST_BLURS = 7
+"""Doublings of the cap after which a density that is still too sharp is taken for an atom."""
 _POOLED = 16
 """The pooled variance counts for this many of a scenario's own inner samples."""
 _FLOOR = 0.1
 """The least chance to survive the first doubling. It halves at each later one."""
 _BANDS = 6
-"""The mass of the finest means is gauged in bands about the threshold, each as wide as their noise."""
+"""The finest means are counted in bands about the threshold, each as wide as their noise."""
 _DITHER = 0.3
 """Normal noise of this relative size is added to inner samples. Means of discrete losses would
 otherwise lie on a lattice, and their quantiles have no expansion in 1/K."""
@@ -93,7 +95,17 @@ class Sweep(Source):
             wanted = self._survival(noise, grid.sign * values - grid.centre, grid, stage)
             chances = np.minimum(chances, weights * np.maximum(wanted, _FLOOR / 2**stage))
             kept = np.flatnonzero(tickets < chances)
-            state = (y, index, weights, chances, tickets, means, squares, dither, values)
+            state: tuple[Any, ...] = (
+                y,
+                index,
+                weights,
+                chances,
+                tickets,
+                means,
+                squares,
+                dither,
+                values,
+            )
             y, index, weights, chances, tickets, means, squares, dither, before = (
                 each.take(kept, -1) for each in state
             )

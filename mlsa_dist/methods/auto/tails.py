@@ -42,7 +42,7 @@ class Shape(NamedTuple):
         ordered, above = values[order], np.cumsum(weights[order])
 
         def quantile(level: float) -> float:
-            return float(ordered[min(np.searchsorted(above, level), len(ordered) - 1)])
+            return float(ordered[min(int(np.searchsorted(above, level)), len(ordered) - 1)])
 
         inner, outer = window(tail)
         scale = (quantile(inner) - quantile(outer)) / math.log(outer / inner)
@@ -72,7 +72,7 @@ class Grid(Probe):
 
     def features(self, target: Target, values: Floats) -> Floats:
         gaps = self.sign * values - self.centre
-        return np.vstack([np.maximum(gaps, 0), gaps > 0]) if self.shortfall else gaps > 0
+        return np.vstack([np.maximum(gaps, 0), gaps > 0]) if self.shortfall else 1.0 * (gaps > 0)
 
     def curve(self, terms: Sequence[Term]) -> Floats:
         """For each edge, the weight above it, and for an ES the weighted sum of those gaps."""
