@@ -31,6 +31,8 @@ class Reading(NamedTuple):
     value: Floats
     gain: Floats
     """How far each component moves when the mean of its feature moves by one."""
+    linear: bool = True
+    """Whether that holds over the error bar."""
 
 
 class Equation(ABC):
@@ -106,7 +108,7 @@ class _Survey:
             variances[level] = np.maximum(
                 variances[level], ladder.variance_decay * variances[level - 1]
             )
-        value, gain = equation.read(strata, np.sqrt((variances / counts).sum(0)))
+        value, gain, self.linear = equation.read(strata, np.sqrt((variances / counts).sum(0)))
         self.variances = variances * gain**2
         kurtosis = np.nan_to_num([each.kurtosis for each in moments])
         self.wobble = measured * gain**2 / counts * np.sqrt(kurtosis / counts)
@@ -186,7 +188,8 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
         needed = survey.samples_for(stderr) @ survey.work
         shortfall = max(math.sqrt(needed / (purse.left + survey.counts @ survey.work)), 1.0)
         unsettled = survey.unsettled(ladder.settled)
-        if unsettled is not None and survey.counts[0] < ladder.strata[0].least:
+        scant = unsettled is not None and survey.counts[0] < ladder.strata[0].least
+        if scant or not survey.linear:  # in case the budget ends here
             purse.best = replace(estimate, bias=estimate.bias + np.inf)
         if unsettled is not None and survey.counts[unsettled] >= ladder.patience:
             raise Doubt(
@@ -219,7 +222,7 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
         elif unsettled is not None:
             totals = survey.counts.copy()
             totals[unsettled] *= 2
-        elif (yield from equation.confirm(purse, estimate, ladder.strata)):
+        elif survey.linear and (yield from equation.confirm(purse, estimate, ladder.strata)):
             return
         else:
             goal = float(estimate.stderr[survey.wanted].max()) / _GAIN or goal

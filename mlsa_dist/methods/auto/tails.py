@@ -132,10 +132,11 @@ class Quantile(Equation):
             jump = (tails[cell - 1] - tails[cell + 2] - 10 * noise[-1]) / (edges[3] - edges[0])
             self._density = max(self._density, jump)
         var, gain = grid.sign * (grid.centre + offset), grid.sign / self._density
+        linear = self._inside and noise[-1] < 0.3 * min(tail, 1 - tail)
         if not grid.shortfall:
-            return Reading(np.array([var]), np.array([gain]))
+            return Reading(np.array([var]), np.array([gain]), linear)
         es = np.interp(offset, edges, edges + (curves[1] - edges * tails) / tail)
-        return Reading(np.array([grid.centre + es, var]), np.array([1 / tail, gain]))
+        return Reading(np.array([grid.centre + es, var]), np.array([1 / tail, gain]), linear)
 
     def is_stale(self, estimate: Estimate, rmse: float) -> bool:
         coarse = self.probe.uncertainty > max(12 * rmse, 2 * estimate.stderr[-1])
