@@ -8,6 +8,7 @@ above 1/2, ε⁻²ln²ε at 1/2, and ε^−(2 + (1 − 2b)/α) below.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -124,7 +125,8 @@ class MLRM(Approximation):
         return [Rung(legs[0].resolution, None, steps)]
 
     def probe(self, rung: Rung) -> int:
-        return min(rung.fine, cheap_resolution(self.schedule.coarsest, self.ratio))
+        below = math.ceil(self.schedule.coarsest / self.ratio)
+        return min(rung.fine, cheap_resolution(below, self.ratio))
 
     def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
         fields = self.chain_fields(target, index, rung)

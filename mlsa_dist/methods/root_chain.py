@@ -150,9 +150,12 @@ class OnOutputs(Walk):
         for first, size in self._feed.spans(count):
             self.iterate(self._feed.latest, first, size)
 
-    def residuals_at(self, points: Floats) -> Floats:
+    def slope_samples(self) -> list[int]:
+        return [max(min(8192, 2**19 // len(self.start) ** 2), 64)]
+
+    def residuals_at(self, points: Floats, samples: int) -> Floats:
         """On the latest samples, so that the slope costs no more of them."""
-        x = self._feed.latest[0, :, -max(min(8192, 2**19 // len(self.start) ** 2), 64) :]
+        x = self._feed.latest[0, :, -samples:]
         values = []
         for point in points:
             self.compiled.vary(self.target.varied([point] * len(self.legs)))

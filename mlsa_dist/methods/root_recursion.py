@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple, NoReturn
 
 import numpy as np
@@ -81,15 +82,33 @@ class RootRecursion(Recursion):
     def mark_half(self) -> None:
         """The last segment is the second half."""
 
-    def residuals_at(self, points: Floats) -> Floats:
-        """H at several points on common samples, for a sixteenth of the chain's cost at most."""
+    def slope_samples(self) -> list[int]:
+        """The sizes to try until the slope is clear. The first costs a sixteenth of the chain."""
+        d = len(self.start)
+        most = max(min(4096, 2**19 // d**2), 64)
+        work = 2 * d * self.target.model.work([Leg(self.chain.probe)])
+        first = max(min(int(self.chain.cost / work / 16), most), 64)
+        return sorted({min(first * more, most) for more in (1, 4, 16, 64)})
+
+    def residuals_at(self, points: Floats, samples: int) -> Floats:
+        """H at several points on common samples, as (point, output, sample)."""
         legs = [Leg(self.chain.probe, row) for row in range(len(points))]
-        affordable = int(self.chain.cost / self.target.model.work(legs) / 16)
-        sampler = self.target.sampler(legs, self.stream.child("slope"), self.target.varied(points))
+        stream = self.stream.child("slope", samples)
+        sampler = self.target.sampler(legs, stream, self.target.varied(points))
         try:
-            return sampler.draw(max(min(affordable, 4096, 2**20 // points.size), 64))
+            return sampler.draw(samples)
         finally:
             self.slope_cost += sampler.cost
+
+    def _measure(self, theta: Floats, scales: Floats) -> Slope:
+        sizes = self.slope_samples()
+        for samples in sizes:
+            residuals = partial(self.residuals_at, samples=samples)
+            slope = measure_slope(residuals, theta, scales, self.domain)
+            slope = slope._replace(preconditioner=self.matrix)
+            if samples == sizes[-1] or not slope.rough:
+                break
+        return slope
 
     def _slope(self, theta: Floats) -> Slope | None:
         """None if H is not finite around the point."""
@@ -97,9 +116,8 @@ class RootRecursion(Recursion):
         scales = np.maximum(np.maximum(np.abs(theta), np.abs(theta - self.start)), moved)
         for shrink in (1.0, 1e-3):
             with suppress(MlsaError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                slope = measure_slope(self.residuals_at, theta, shrink * scales, self.domain)
-                if np.isfinite(slope.batches).all():
-                    return slope._replace(preconditioner=self.matrix)
+                if np.isfinite((slope := self._measure(theta, shrink * scales)).batches).all():
+                    return slope
         return None
 
     def _shown(self, theta: Floats) -> str:

@@ -43,6 +43,11 @@ class Slope(NamedTuple):
         return np.asarray(rates.real.min(-1) if rates.size else 0.0)
 
     @property
+    def rough(self) -> bool:
+        """Whether the standard error of `least` is above a fifth of it."""
+        return bool(self._least(self.batches).std() > 0.2 * _BATCHES**0.5 * abs(self.least))
+
+    @property
     def falls(self) -> bool:
         """Whether the samples agree that a chain is driven away in some direction."""
         return bool(self.least < 0 and (self._least(self.batches) <= 0).all())

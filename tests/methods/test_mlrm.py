@@ -63,7 +63,7 @@ def test_the_recursion_is_the_papers(name, b, r, target):
 def test_the_error_falls_as_the_square_of_the_steps_and_the_cost_grows_as_its_square(name, step):
     few, many = (run(name, VOLATILITY, n**-2, 100, step=step, **PAPER) for n in (16, 48))
     errors = [np.mean([(o.estimate - 0.2) ** 2 for o in found]) ** 0.5 for found in (few, many)]
-    costs = [sum(level.cost for level in found[0].levels) for found in (few, many)]
+    costs = [sum(level.cost for o in found for level in o.levels) for found in (few, many)]
     assert math.log(errors[0] / errors[1], 3) == pytest.approx(2, abs=0.4)
     assert math.log(costs[1] / costs[0], 3) == pytest.approx(4, abs=0.15)
     assert_calibrated(many, 0.2)

@@ -150,6 +150,13 @@ def test_every_kind_of_model_has_its_root(name, root, more):
     assert_calibrated(run("mlsa", TARGETS[name], 1 / 8, 40, **settings), root)
 
 
+def test_a_short_chain_samples_on_until_a_noisy_slope_is_clear():
+    target = catalog.get("implied-correlation").target(params={"rho": 0.3})
+    found = run("sa", target, 1 / 4, 100, scale=300, step={"gain": 0.25, "offset": 100})
+    assert not any(Flag.FLAT_ROOT in outcome.flags for outcome in found)
+    assert np.std(np.log([outcome.stderr for outcome in found])) < 0.2
+
+
 def test_a_vector_root_whose_chain_spirals_has_honest_errors():
     target = mlsa.Root(PAIRS, mixed, ["a", "b"])
     found = run("sa", target, 1 / 4, 300, scale=100, step={"gain": 0.6, "offset": 3})
