@@ -150,6 +150,12 @@ def test_every_kind_of_model_has_its_root(name, root, more):
     assert_calibrated(run("mlsa", TARGETS[name], 1 / 8, 40, **settings), root)
 
 
+@pytest.mark.parametrize("name", ["romberg-sa", "mlsa"])
+def test_the_levels_telescope_to_the_finest(name):
+    found = run(name, mlsa.Root(SDE, linear, "theta"), 1 / 16, 40, scale=30)
+    assert_calibrated(found, 3 + 1 / 16)
+
+
 def test_a_short_chain_samples_on_until_a_noisy_slope_is_clear():
     target = catalog.get("implied-correlation").target(params={"rho": 0.3})
     found = run("sa", target, 1 / 4, 100, scale=300, step={"gain": 0.25, "offset": 100})
