@@ -1,7 +1,5 @@
 """How wrong each method is at each accuracy, and whether its own error bars say so."""
 
-from statistics import NormalDist
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -31,7 +29,7 @@ def summarize(
 
 def summary_of(replicas: Replicas) -> xr.Dataset:
     stderr = replicas.read("stderr", "component")
-    margin = stderr * _z(replicas.confidence)
+    margin = stderr * replicas.z
     if "bias" in replicas.dataset:
         margin = margin + np.nan_to_num(np.abs(replicas.read("bias", "component")))
     records = []
@@ -39,23 +37,19 @@ def summary_of(replicas: Replicas) -> xr.Dataset:
         values = {"mean": float(row.estimate.mean(axis=0) @ row.weights)}
         for name in _STATISTICS:
             values |= record(name, row.statistics[name], replicas.confidence)
-        records.append(values | _coverage(row, row.of(margin), replicas.confidence))
+        records.append(values | _coverage(row, row.of(margin), replicas.z))
     names = [key for name in (*_STATISTICS, "coverage") for key in bounded(name)]
     summary = replicas.by_row(["mean", *names], records)
     return summary.assign({name: (_ROW, values) for name, values in _counts(replicas).items()})
 
 
-def _z(confidence: float) -> float:
-    return NormalDist().inv_cdf((1 + confidence) / 2)
-
-
-def _coverage(row: Row, margin: Floats, confidence: float) -> dict[str, float]:
+def _coverage(row: Row, margin: Floats, z: float) -> dict[str, float]:
     """The share of reported intervals that hold the reference, with Wilson's interval."""
     known = np.isfinite(row.error).all(axis=1) & ~np.isnan(margin).any(axis=1)
     if not (n := known.sum()):
         return {}
     share = float(np.mean((np.abs(row.error) <= margin)[known] @ row.weights))
-    pull = _z(confidence) ** 2 / n
+    pull = z**2 / n
     half = np.sqrt(max(pull * share * (1 - share), 0) + pull**2 / 4)
     low, high = np.clip((share + pull / 2 + np.array([-half, half])) / (1 + pull), 0, 1)
     return {"coverage": share, "coverage_low": low, "coverage_high": high}

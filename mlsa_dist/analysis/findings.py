@@ -45,6 +45,8 @@ def finding(replicas: Replicas, summary: xr.Dataset) -> list[str]:
     if doubtful(summary)[race.winner].any():
         name = replicas.methods[race.winner]
         sentences.append(f"Some results of {name} are in doubt: see the warnings.")
+    if max(len(row.case) for row in replicas.rows_of(race.winner)) < MIN_REPLICAS:
+        sentences.append("This is a rough guide, from too few replicas to measure an error by.")
     return sentences
 
 
@@ -98,20 +100,22 @@ class _Race:
             for m, gain in gains.items()
             if np.isfinite(gain.value) and gain.interval(self.replicas.confidence)[0] <= 1
         ]
-        inexact = len(self.rivals) < len(self.curves)
         headline = f"At {at}, {winner} is the cheapest method"
-        headline += " without exact samples" if inexact else ""
-        beaten = [m for m, gain in gains.items() if gain.value > 1 and names[m] not in level]
-        measured = [m for m in beaten if not self._caveat(m)]
-        if measured:
-            last, about = measured[-1], self._caveat(self.winner)
-            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}{about}"
-        yield headline + (
-            f", though level with {listing(level, 4)} within sampling error." if level else "."
-        )
+        if len(self.rivals) < len(self.curves):
+            headline += " without exact samples"
+        # The widest margin, unless it rests on a long extrapolation.
+        near = [m for m in gains if self.curves[m].error[0].min() < self.error + np.log(3)]
+        if beaten := [m for m in near if gains[m].value > 1 and names[m] not in level]:
+            last = beaten[-1]
+            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}"
+            headline += " (extrapolated)" if self._caveat(last) or self._caveat(self.winner) else ""
+        if level:
+            headline += f", though level with {listing(level, 4)} within sampling error"
+        yield f"{headline}."
         yield f"{winner} needs a cost of {cost} a replica{self._caveat(self.winner)}."
         for method in gains:
             yield f"{names[method]} {self._needs(method)}."
+        yield from self._fastest(near)
         yield from self._crossover()
         for method in [m for m in self.curves if m not in self.rivals]:
             yield f"{names[method]}, on exact samples, {self._needs(method)}."
@@ -135,6 +139,16 @@ class _Race:
         if np.isfinite(curve.work_at(np.full(DRAWS + 1, self.error))[0]):
             return ", by extrapolation"
         return f", with which it reaches {number(np.exp(curve.error[0].min()))}"
+
+    def _fastest(self, rivals: list[int]) -> Iterator[str]:
+        times = {m: self.gain(m, "seconds") for m in rivals}
+        ahead = [m for m in rivals if times[m].interval(self.replicas.confidence)[1] < 1]
+        if ahead:
+            names, best = self.replicas.methods, min(ahead, key=lambda m: times[m].value)
+            yield (
+                f"In CPU time, {names[best]} is {number(1 / times[best].value, 2)} times faster "
+                f"than {names[self.winner]}{self._caveat(best)}."
+            )
 
     def _crossover(self) -> Iterator[str]:
         loosest = sorted(self.curves[m].error[0].max() for m in self.rivals)[-2]

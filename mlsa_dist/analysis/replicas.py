@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,7 @@ class Replicas:
         if not 0.5 <= confidence <= 0.99:
             raise InputError(f"confidence must be between 0.5 and 0.99, not {confidence}.")
         self.confidence = confidence
+        self.z = NormalDist().inv_cdf((1 + confidence) / 2)
         self.dataset = dataset = dataset_of(results).sortby("accuracy", ascending=False)
         self.name = study_name(dataset)
         self.methods = [str(label) for label in dataset["method"].values]

@@ -152,7 +152,8 @@ class Summary:
         if self.compares:
             columns["speed-up"] = _speedup
         cells = [[show(row) for show in columns.values()] for row in rows]
-        return Table(self.title, list(columns), cells)
+        unknown = [name for name in ("sd", "coverage") if all(math.isnan(r[name]) for r in rows)]
+        return Table(self.title, list(columns), cells).without(*unknown)
 
     def slope_table(self, wide: bool = True) -> Table:
         measure = "RMSE" if self.replicas.has_reference else "sd"

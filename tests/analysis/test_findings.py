@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 from mlsa_dist.analysis.replicas import Replicas
 from mlsa_dist.analysis.tables import Summary
@@ -58,6 +59,17 @@ def test_a_ratio_beyond_the_measured_errors_says_so():
     *_, rival, loose = summary(results).finding[:4]
     assert "extrapolation" not in rival
     assert loose.endswith("by extrapolation.")
+
+
+def test_a_costlier_method_that_is_faster_is_named():
+    results = synthetic({"slow": SLOW, "fast": FAST})
+    assert not any("CPU time" in sentence for sentence in summary(results).finding)
+    results["seconds"] = results.cost * xr.DataArray([0.05, 1], dims="method")
+    assert "In CPU time, slow is 5.0 times faster than fast." in summary(results).finding
+
+
+def test_a_finding_from_two_replicas_says_that_it_is_rough():
+    assert "rough guide" in summary(synthetic(replicas=2)).finding[-1]
 
 
 def test_what_is_missing_or_doubtful_is_spelled_out():

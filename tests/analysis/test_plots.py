@@ -54,6 +54,23 @@ def test_bias_over_h_shows_its_constant():
     np.testing.assert_allclose(scaled.x, [16, 32, 64, 128])
 
 
+def test_one_long_replica_gives_bias_its_error_bars():
+    results = synthetic({"sa": Law(3, bias=2, sd=0.1)}, replicas=1)
+    results["level_resolution"] = 0 * results.level_resolution + 1 / results.accuracy
+    scaled = of(drawn(results)["bias"].panels[1], "sa")
+    np.testing.assert_allclose(scaled.high - scaled.y, 0.196, rtol=1e-3)
+
+
+def test_many_cases_share_their_rmse_with_their_neighbours():
+    results = synthetic({"sa": Law(sd=0)}, [0.1], replicas=1, cases=50)
+    strikes = np.random.default_rng(0).permutation(50) + 100.0
+    results = results.assign_coords(strike=("case", strikes))
+    results["estimate"] += results.strike // 5
+    rmse = of(drawn(results)["cases"].panels[1], "sa")
+    np.testing.assert_allclose(rmse.x, np.arange(102, 150, 5))
+    np.testing.assert_allclose(rmse.y, np.arange(20, 30))
+
+
 def test_histograms_are_densities_beside_the_reported_law():
     results = synthetic({"sa": Law(bias=3)}, replicas=3000)
     results["stderr"] *= 2

@@ -1,6 +1,7 @@
 """Figures of the law of the errors: its shape, the reported intervals, and the cases."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlsa_dist.analysis.accuracy import standard_scores
 from mlsa_dist.analysis.plots.spec import (
@@ -22,6 +23,7 @@ from mlsa_dist.outcome import Floats
 
 MIN_SHAPE = 20
 """Fewer replicas show no shape."""
+_MOST_CASES = 30
 
 
 def shaped_rows(replicas: Replicas) -> list[Row]:
@@ -66,10 +68,14 @@ def histograms(summary: Summary) -> Chart:
     return Chart("histograms", "Rescaled errors", caption, panels)
 
 
+def _means(group: NDArray[np.intp], values: Floats, groups: int = 0) -> Floats:
+    sizes = np.bincount(group, minlength=groups)
+    return np.bincount(group, values, groups) / np.where(sizes, sizes, np.nan)
+
+
 def _centred(row: Row) -> Floats:
-    sizes = np.bincount(row.case)
-    means = np.bincount(row.case, row.estimate[:, 0]) / np.maximum(sizes, 1)
-    return (row.estimate[:, 0] - means[row.case])[sizes[row.case] > 1]
+    values = row.estimate[:, 0]
+    return (values - _means(row.case, values)[row.case])[np.bincount(row.case)[row.case] > 1]
 
 
 def quantiles(summary: Summary) -> Chart:
@@ -118,24 +124,29 @@ def cases(summary: Summary) -> Chart | None:
     numeric = len(swept) == 1 and dataset[swept[0]].dtype.kind in "fi"
     across = str(swept[0]) if numeric else "case"
     order = np.argsort(dataset[across].values)
-    order = order[:: len(order) // 1000 + 1]
     x = dataset[across].values[order]
-    kind: Kind = "marked" if numeric and len(x) <= 30 else "points"
+    kind: Kind = "marked" if numeric and len(x) <= _MOST_CASES else "points"
+    # Many cases have few replicas each, so neighbours share an RMSE.
+    groups = 10 if len(x) > _MOST_CASES else len(x)
+    group = np.argsort(order) * groups // len(x)
+    centres = _means(group[order], x, groups)
+    shown = slice(None, None, len(x) // 500 + 1)
     means, errors = [], []
     for row in replicas.tightest():
-        sizes = np.bincount(row.case, minlength=dataset.sizes["case"])
-        mean, square = (
-            np.bincount(row.case, values, len(sizes)) / np.where(sizes, sizes, np.nan)
-            for values in (row.estimate[:, 0], row.error[:, 0] ** 2)
-        )
         style = method_style(replicas, row.method)
-        means.append(Series(style, x, mean[order], kind))
-        errors.append(Series(style, x, np.sqrt(square[order]), kind))
+        mean = _means(row.case, row.estimate[:, 0], len(x))[order]
+        means.append(Series(style, x[shown], mean[shown], kind))
+        rmse = np.sqrt(_means(group[row.case], row.error[:, 0] ** 2, groups))
+        errors.append(Series(style, centres, rmse, "marked" if numeric else "points"))
     if numeric and "compared" not in dataset.attrs:
-        means.append(Series(Style("reference"), x, replicas.reference[order, 0, 0], "line"))
+        means.append(
+            Series(Style("reference"), x[shown], replicas.reference[order[shown], 0, 0], "line")
+        )
     panels = [
         Panel(Axis(across), Axis(f"mean {replicas.component}"), means),
         Panel(Axis(across), Axis("RMSE", log=True), errors),
     ]
     caption = "Each method at its tightest accuracy. The other figures pool these cases."
+    if groups < len(x):
+        caption += f" The RMSE is over {groups} groups of neighbouring cases."
     return Chart("cases", "Case by case", caption, panels)

@@ -10,7 +10,7 @@ from mlsa_dist.analysis.plots.spec import (
     method_style,
     whole_axis,
 )
-from mlsa_dist.analysis.replicas import bounded
+from mlsa_dist.analysis.replicas import Replicas, Row, bounded
 from mlsa_dist.analysis.tables import Summary
 
 _LABELS = {
@@ -56,6 +56,18 @@ def levels(summary: Summary) -> Chart | None:
     return Chart("levels", "Levels", caption, panels)
 
 
+def _mean_error(replicas: Replicas, row: Row) -> tuple[float, float, float]:
+    """With its bounds. Studies of bias often have one long replica, which gives its own."""
+    bias = row.statistics["bias"]
+    low, high = bias.interval(replicas.confidence)
+    value = bias.value if replicas.has_reference else row.estimate.mean()
+    if np.isnan(low):
+        stderr = replicas.read_row(row, "stderr", "component")
+        half = replicas.z * np.hypot.reduce(stderr.ravel()) / len(stderr)
+        low, high = value - half, value + half
+    return value, low, high
+
+
 def bias(summary: Summary) -> Chart | None:
     """Single-level methods only: a weighted or refined one has no one h."""
     replicas = summary.replicas
@@ -71,10 +83,7 @@ def bias(summary: Summary) -> Chart | None:
                 and (replicas.read_row(row, "refinements", "level", "depth")[..., 1:] > 0).any()
             )
             if np.isnan(others).all() and np.isfinite(first).all() and not refined:
-                estimate = row.statistics["bias"]
-                ends = estimate.interval(replicas.confidence)
-                value = estimate.value if replicas.has_reference else row.estimate.mean()
-                points.append((1 / np.mean(1 / first), value, *ends))
+                points.append((1 / np.mean(1 / first), *_mean_error(replicas, row)))
         if len({point[0] for point in points}) > 1:
             n, y, low, high = np.array(sorted(points)).T
             style = method_style(replicas, method)
@@ -91,6 +100,7 @@ def bias(summary: Summary) -> Chart | None:
     ]
     caption = (
         "h is one over the inner samples or time steps. For a bias of first order, bias / h "
-        f"settles to a constant. Bars are {replicas.confidence:.0%} intervals."
+        f"settles to a constant. Bars are {replicas.confidence:.0%} intervals, from the reported "
+        "standard errors where replicas are few."
     )
     return Chart("bias", "Bias against h", caption, panels)
