@@ -28,6 +28,7 @@ await() {
 }
 
 node_is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
+queue_is_empty() { [ -z "$(squeue --noheader)" ]; }
 
 start_slurm() {
     install_packages slurm-wlm munge
@@ -72,7 +73,8 @@ CONF
     slurmctld -D -c >"$folder/slurmctld.log" 2>&1 &
     slurmd -D -N loopback >"$folder/slurmd.log" 2>&1 &
     await node_is_idle
-    before_stopping() { scancel --partition=main; }
+    # A job that is still ending needs the daemons, or it would stay behind for ever.
+    before_stopping() { scancel --partition=main && (await queue_is_empty); }
 }
 
 start_sshd() {

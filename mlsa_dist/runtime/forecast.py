@@ -1,7 +1,10 @@
 """What a run would do, and how long it would take, from a few timed jobs."""
 
 import time
+from bisect import bisect_right
 from typing import NamedTuple
+
+import numpy as np
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.base import Job
@@ -14,8 +17,12 @@ from mlsa_dist.study import Study
 from mlsa_dist.study.stored import merge
 from mlsa_dist.study.study import plan_study
 
-_PROBE_SECONDS = 0.15
+_PROBE_SECONDS = 0.03
 _GIVE_UP_SECONDS = 1.5
+_MOST_LEVELS = 16
+
+Timings = list[tuple[float, float]]
+"""The cost and seconds of some jobs, by rising cost."""
 
 
 class Row(NamedTuple):
@@ -42,7 +49,7 @@ def forecast(study: Study, location: Location) -> list[Row]:
     for placed, each in zip(merged.plans, series, strict=True):
         groups.setdefault((each.label, placed.planned.accuracy), []).append(each)
     timed = {
-        label: _time_jobs([g[0] for (name, _), g in groups.items() if name == label])
+        label: _time_levels([g[0] for (name, _), g in groups.items() if name == label])
         for label in study.labels
         if any(len(each.replicas) for each in series if each.label == label)
     }
@@ -60,7 +67,8 @@ def forecast(study: Study, location: Location) -> list[Row]:
             cost = sum(job.cost * count for job, count in jobs)
             seconds = longest = None
             if timed[label]:
-                each_job = [(_predict(job, timed[label]), count) for job, count in jobs]
+                own, usual = timed[label], timed[label][""]
+                each_job = [(_predict(job, own.get(job.name, usual)), n) for job, n in jobs]
                 seconds = sum(one * count for one, count in each_job)
                 longest = max((one for one, _ in each_job), default=0.0)
             tasks = sum(count for _, count in jobs)
@@ -68,29 +76,48 @@ def forecast(study: Study, location: Location) -> list[Row]:
     return rows
 
 
-def _predict(job: Job, timed: dict[str, tuple[float, float]]) -> float:
-    """From the dearest timed job of the same name, or else the dearest of all."""
-    cost, seconds = timed.get(job.name) or max(timed.values())
-    return job.cost * seconds / max(cost, 1e-300)
+def _predict(job: Job, timed: Timings) -> float:
+    """A fixed time for each task, and a time for each unit of cost, from the two ends."""
+    (least, shortest), (most, longest) = timed[0], timed[-1]
+    if job.cost <= most:
+        costs, seconds = np.transpose(timed)
+        return float(np.interp(job.cost, costs, seconds))
+    if longest < 2 * shortest:  # too alike to tell the two apart
+        return longest * job.cost / max(most, 1e-300)
+    return longest + (job.cost - most) * (longest - shortest) / (most - least)
 
 
-def _time_jobs(series: list[Series]) -> dict[str, tuple[float, float]]:
-    """The cost and seconds of a method's short jobs, by name, from the cheapest up."""
-    jobs = sorted(((job, s) for s in series for job in s.jobs or ()), key=lambda pair: pair[0].cost)
-    timed: dict[str, tuple[float, float]] = {}
-    spent = 0.0
-    for job, each in jobs:
-        if timed and (spent > 3 * _PROBE_SECONDS or _predict(job, timed) > _PROBE_SECONDS):
-            break
-        if timed and job.cost <= max(timed.values())[0] and len(timed) > 16:
-            continue  # a further block like the last
-        seconds = _time_job(job, each)
-        if not timed and seconds is not None and seconds < _PROBE_SECONDS:
-            seconds = _time_job(job, each)  # the first call also loads code
+def _time_levels(series: list[Series]) -> dict[str, Timings]:
+    """Timings of a method under "", and by job name, since a unit of cost varies with the level."""
+    if not (usual := _time_jobs(series)):
+        return {}
+    jobs = [(job, each) for each in series for job in each.jobs or ()]
+    short = (pair for pair in jobs if usual[0][0] < pair[0].cost <= usual[-1][0])
+    dearest = {pair[0].name: pair for pair in sorted(short, key=lambda pair: pair[0].cost)}
+    timed = {"": usual}
+    if len(dearest) <= _MOST_LEVELS:  # more are blocks, which are alike
+        for name, (job, each) in dearest.items():
+            seconds = _time_job(job, each) or 0.0
+            whole = all(other.cost <= job.cost for other, _ in jobs if other.name == name)
+            if seconds and (whole or seconds >= 2 * usual[0][1]):
+                timed[name] = [usual[0], (job.cost, seconds)]
+    return timed
+
+
+def _time_jobs(series: list[Series]) -> Timings:
+    """The cost and seconds of ever dearer jobs of a method, until set-up no longer shows."""
+    jobs = {job.cost: (job, each) for each in series for job in each.jobs or ()}
+    costs = sorted(jobs)
+    timed: Timings = []
+    index = 0
+    while index < len(costs) and not (timed and timed[-1][1] > _PROBE_SECONDS):
+        seconds = _time_job(*jobs[cost := costs[index]])
+        if seconds is not None and seconds < _PROBE_SECONDS:
+            seconds = _time_job(*jobs[cost])  # the first call may also have loaded code
         if seconds is None:
             break
-        timed[job.name] = (job.cost, seconds)
-        spent += seconds
+        timed.append((cost, seconds))
+        index = max(index + 1, bisect_right(costs, 8 * cost) - 1)
     return timed
 
 

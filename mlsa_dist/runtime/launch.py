@@ -124,6 +124,7 @@ def _security(recipe: Recipe) -> Security | None:
 
 
 def _require(module: str, extra: str) -> Any:
+    handler = signal.getsignal(signal.SIGINT)
     try:
         with warnings.catch_warnings(action="ignore"):  # its deprecations are not the user's
             return import_module(module)
@@ -132,6 +133,10 @@ def _require(module: str, extra: str) -> Any:
             f"This cluster needs {module.partition('.')[0]}, which is not installed. "
             f"Install mlsa-dist with its [{extra}] extra."
         ) from None
+    finally:
+        # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run had finished.
+        if signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
 
 
 def _processes(workers: int | None, options: dict[str, Any], security: Security | None) -> Any:
@@ -212,6 +217,10 @@ def _close(opened: list[Any], hasty: bool) -> None:
         for each in reversed(opened):
             with suppress(Exception):
                 each.close()
+            # dask-jobqueue leaves its certificate files to the garbage collector.
+            for name, file in vars(each).items():
+                if name.startswith("_job_") and hasattr(file, "flush"):
+                    file.close()
 
     thread = threading.Thread(target=close, name="mlsa-close", daemon=True)
     thread.start()

@@ -10,14 +10,17 @@ from contextlib import contextmanager
 import pytest
 
 import mlsa_dist as mlsa
+from mlsa_dist.runtime import launch
 from mlsa_dist.runtime.clusters import choose
 from mlsa_dist.runtime.recipes import JOB_QUEUES, read_recipe
 from tests.runtime.support import (
+    MLSA,
     ROOT,
     assert_same_numbers,
     closed_port,
     count_done,
     edit,
+    environment,
     run,
     started,
     wait_for,
@@ -54,8 +57,7 @@ def test_each_recipe_is_valid(name):
     ],
 )
 def test_job_scripts_ask_for_what_the_recipe_says(name, lines, tmp_path, monkeypatch):
-    import dask_jobqueue
-
+    dask_jobqueue = launch._require("dask_jobqueue", "jobqueue")
     monkeypatch.chdir(tmp_path)
     options = dict(read_recipe(RECIPES / f"{name}.toml").options)
     del options["shared_temp_directory"]
@@ -65,6 +67,20 @@ def test_job_scripts_ask_for_what_the_recipe_says(name, lines, tmp_path, monkeyp
     assert f"{sys.executable} -m distributed.cli.dask_worker tcp://127.0.0.1:1" in script
     assert "--nthreads 16" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+def test_ctrl_c_while_jobs_wait_in_the_queue_cancels_them(study_file, tmp_path):
+    for name, action in ("qsub", "echo 7.queue"), ("qdel", f'echo "$1" >>"{tmp_path}/deleted"'):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{action}\n")
+        (tmp_path / name).chmod(0o755)
+    env, log = environment(PATH=f"{tmp_path}{os.pathsep}{os.environ['PATH']}"), tmp_path / "log"
+    command = [*MLSA, "run", study_file, "--cluster", local_copy("pbs", tmp_path)]
+    with started(command, log, env) as driver:
+        wait_for(lambda: "waiting for workers" in log.read_text(), driver)
+        driver.send_signal(signal.SIGINT)
+        assert driver.wait(120) == 130
+    assert set((tmp_path / "deleted").read_text().split()) == {"7"}
+    assert not list(tmp_path.glob(".dask-jobqueue*"))
 
 
 def test_a_job_that_the_queue_refuses_is_reported(tmp_path, monkeypatch):

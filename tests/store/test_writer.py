@@ -189,7 +189,7 @@ def test_what_is_not_our_store_is_never_touched(tmp_path, kind):
     assert sorted(tmp_path.rglob("*")) == before
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
 def test_a_copy_made_by_xarray_can_be_read_but_not_extended(tmp_path):
     with writing(tmp_path / "s", layout()) as store:
         store.commit(Commit([record((0, 0, 0, 0), 1.0)]))
