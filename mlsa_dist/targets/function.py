@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,7 +36,7 @@ class Function(Target):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.over, Mapping) or not self.over:
-            given = f", not {self.over!r}" if np.size(self.over) and self.over != {} else ""
+            given = "" if isinstance(self.over, Mapping) else f", not {self.over!r}"
             raise InputError(
                 "The target 'function' needs `over`, a range for each parameter that varies, "
                 f"such as {_EXAMPLE}{given}."
@@ -95,7 +95,13 @@ class Function(Target):
     @cached_property
     def enters_dynamics(self) -> tuple[bool, ...]:
         """For each parameter, whether the model's output may depend on it."""
-        return tuple(self.payoff is None or self.model.reads(name) for name in self.over)
+        return tuple(self.payoff is None or self._reads(name) for name in self.over)
+
+    def _reads(self, name: str) -> bool:
+        try:
+            return self.model.reads(name)
+        except Exception:  # a fault in a simulator, which `check` or the run will explain
+            return True
 
     @cached_property
     def bare_program(self) -> Program:
@@ -108,18 +114,20 @@ class Function(Target):
         return notices + [
             f"`over` names {name!r}, which neither the model nor the payoff seems to read."
             for name in self.over
-            if name not in read and not self.model.reads(name)
+            if name not in read and not self._reads(name)
         ]
 
 
+@cache
 def _even_points(dimension: int) -> Floats:
-    """Midpoints of a grid in the unit square, and of a Kronecker sequence in a larger cube."""
+    """Midpoints of a grid in the unit square, and of a Korobov lattice in a larger cube."""
     if dimension <= 2:
         count = 101 if dimension == 1 else 15
         return (np.indices((count,) * dimension).reshape(dimension, -1).T + 0.5) / count
-    root = 1.0
-    for _ in range(64):  # the generalised golden ratio, x^(d+1) = x + 1
-        root = (1 + root) ** (1 / (dimension + 1))
     count = 251
-    sequence = np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1)) + 0.5
-    return ((sequence % 1).argsort(axis=0).argsort(axis=0) + 0.5) / count
+    powers = [[pow(a, j, count) for j in range(dimension)] for a in range(2, count // 2)]
+    steps = np.arange(count)[:, None] * np.array(powers)[:, None, :] % count
+    # The worst error in the mean of a smooth periodic function, rounded so that ties stay ties.
+    x = steps / count
+    errors = np.prod(1 + x * x - x + 1 / 6, axis=2).mean(axis=1).round(10)
+    return (steps[errors.argmin()] + 0.5) / count

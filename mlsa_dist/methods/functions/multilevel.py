@@ -131,14 +131,14 @@ def _race(sparse: Steering, tensor: Steering, budget: Budget) -> Rounds[list[Ste
             yield from steering.rounds(pause)
         if sparse.flags or tensor.flags:
             return sorted((sparse, tensor), key=_shortfall)
-        ahead, behind = sorted((sparse, tensor), key=lambda steering: steering.effort)
-        pause = min(pause, ahead.stderr) / STAGE
-        if behind.effort > 3 * ahead.effort or pause < 3 * ahead.accuracy or budget.left < end:
+        ahead, behind = sorted((sparse, tensor), key=lambda steering: steering.outlook)
+        pause = min(pause, ahead.error) / STAGE
+        if behind.outlook > 3 * ahead.outlook or pause < 3 * ahead.accuracy or budget.left < end:
             return [ahead, behind]
 
 
 def _shortfall(steering: Steering) -> tuple[bool, float]:
-    return bool(steering.flags), math.hypot(steering.stderr, steering.bias)
+    return bool(steering.flags), steering.error
 
 
 class MLFA(Multilevel):

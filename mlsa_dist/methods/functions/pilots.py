@@ -112,17 +112,18 @@ def _is_worth_a_level(moments: Sequence[Moments], works: Sequence[float]) -> boo
 
 def audit(
     hierarchy: Hierarchy, indices: Sequence[Index], budget: Budget, number: int
-) -> Rounds[float]:
+) -> Rounds[float | None]:
     """A lower bound on the error of interpolating with these indices, from points off their grids.
 
     Extrapolation cannot see a feature that lies between all the nodes, or a wave that they alias.
+    None if the budget does not allow it.
     """
     stencil = Residual(tuple(map(hierarchy.difference, indices)), hierarchy.components)
     coupling = hierarchy.coupling(hierarchy.origin)
     each = work(hierarchy.target, stencil, coupling)
     samples = int(max(min(_AUDIT_SHARE * budget.spent, 4 * BLOCK_WORK) / each, 16))
     if samples * each > budget.left:
-        return 0.0
+        return None
     job = StencilJob(f"{hierarchy.name}-audit={number}", samples * each, stencil, coupling, samples)
     (result,) = yield from budget.spend([job])
     moments = Moments.unpack(result.values)

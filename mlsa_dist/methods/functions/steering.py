@@ -16,17 +16,11 @@ from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.functions.frontier import Candidate, Frontier
 from mlsa_dist.methods.functions.pilots import Budget, audit
-from mlsa_dist.methods.functions.terms import (
-    FEW_EVENTS,
-    Hierarchy,
-    Index,
-    Term,
-    parents,
-    unseen_variances,
-)
+from mlsa_dist.methods.functions.samples import Samples
+from mlsa_dist.methods.functions.terms import FEW_EVENTS, Hierarchy, Index, Term, parents
 from mlsa_dist.models import LevelModel
 from mlsa_dist.models.base import MAX_RESOLUTION
-from mlsa_dist.outcome import Flag, Floats
+from mlsa_dist.outcome import Flag
 
 FIRST_SAMPLES = 32
 BIAS_SHARE = 0.35
@@ -56,7 +50,6 @@ class Steering:
         max_nodes: int,
         averaging: float = 1.0,
     ) -> None:
-        """`averaging` is the share of the variance that will be left in the final error."""
         self.hierarchy, self.accuracy = hierarchy, min(accuracy, 1e100)  # it will be squared
         self.terms: dict[Index, Term] = {}
         self.flags, self.reason = Flag(0), ""
@@ -64,6 +57,8 @@ class Steering:
         self._averaging = averaging
         self._retries = self._audits = 0
         self._missed = 0.0
+        self._least = 128 if isinstance(hierarchy.target.model, LevelModel) else 1024
+        """The fewest samples of the first term that can speak for the payoff's law."""
 
     @property
     def bias(self) -> float:
@@ -73,14 +68,24 @@ class Steering:
         room = math.sqrt(max(self.accuracy * self.accuracy - self.stderr * self.stderr, 0.0))
         return max(bias, min(2 * bias, room))
 
+    @property
+    def error(self) -> float:
+        return math.hypot(self.stderr, self.frontier.bias)
+
+    @property
+    def outlook(self) -> float:
+        """The root of a cost to compare others by: the work so far, and that which noise needs."""
+        done = sum(term.samples * term.work for term in self.terms.values())
+        return math.hypot(math.sqrt(done), self.effort / self.accuracy)
+
     def rounds(self, pause: float = 0.0) -> Rounds[None]:
-        """Until it is done, or until the standard error is under `pause`. It can then go on."""
+        """Until it is done, or until it has reached the accuracy `pause`. It can then go on."""
         if not self.terms:
             yield from self._draw(self._first_samples())
         for _ in range(_MOST_ROUNDS):
             if self.flags:
                 return
-            wanted = self._search() or self._refine()
+            wanted = self._search() or self._refine(pause)
             if not wanted and self.stderr < pause:
                 return
             wanted = wanted or self._top_up(pause) or self._settle()
@@ -112,7 +117,8 @@ class Steering:
         if self.terms and cost > self.budget.left:
             # What is left goes to the terms at hand: a new one with few samples is mostly noise.
             self._stop(Flag.BUDGET, self.budget.reached)
-            wanted = self._afford(self.budget.left)
+            stderr = max(self.accuracy / 2, self.stderr / STAGE)
+            wanted = self._samples.within(self.budget.left, stderr)
             terms = {index: self.terms[index] for index in wanted}
         blocks = {index: terms[index].jobs(count) for index, count in wanted.items()}
         results = iter((yield from self.budget.spend([j for b in blocks.values() for j in b])))
@@ -121,60 +127,15 @@ class Steering:
             if not math.isfinite(terms[index].jump + terms[index].norm):
                 raise SampleError("The payoff is so large that its moments overflow.")
         self.terms |= terms
-        self._assess()
-
-    def _assess(self) -> None:
-        unseen = unseen_variances(self.terms)
-        columns = [(t.samples, t.variance, unseen[i], t.work) for i, t in self.terms.items()]
-        self._samples, self._variance, self._unseen, self._work = np.array(columns).T
-        noise = np.sqrt(self._variances(self._samples))
-        self.stderr = math.sqrt(self._averaging * noise @ noise)
-        self.effort = float(np.sqrt(self._averaging * self._variance * self._work).sum())
-        """The least cost of a standard error s is (effort/s)²."""
-        noises = dict(zip(self.terms, noise.tolist(), strict=True))
-        self.frontier = Frontier(self.hierarchy, self.terms, noises)
-
-    def _variances(self, samples: Floats) -> Floats:
-        return (self._variance + self._unseen / samples) / samples
-
-    def _counts(self, scale: float) -> Floats:
-        """N = scale·√(V/C), or more for a variance that may be unseen, or what is drawn."""
-        seen = scale * np.sqrt(self._variance / self._work)
-        unseen = np.cbrt(2 * self._unseen / self._work) * scale ** (2 / 3)
-        return np.maximum(np.maximum(seen, unseen), self._samples)
-
-    def _more(self, counts: Floats) -> dict[Index, int]:
-        extra = zip(self.terms, (counts - self._samples).tolist(), strict=True)
-        return {index: int(count) for index, count in extra if count >= 1}
-
-    def _scale_for(self, stderr: float) -> float:
-        variance = stderr * stderr / self._averaging
-        loads = (self._variance + self._unseen / self._samples) * self._work
-        scale = np.sqrt(loads).sum() / variance
-        for _ in range(12):
-            excess = self._variances(self._counts(scale)).sum() / variance
-            if abs(excess - 1) < 0.005:
-                break
-            scale *= excess
-        return float(scale)
-
-    def _afford(self, cost: float) -> dict[Index, int]:
-        """The best further samples that this cost buys."""
-        if not self.stderr:
-            return {}
-        low, high = 0.0, self._scale_for(max(self.accuracy / 2, self.stderr / STAGE))
-        for _ in range(30):
-            middle = (low + high) / 2
-            fits = (self._counts(middle) - self._samples) @ self._work <= cost
-            low, high = (middle, high) if fits else (low, middle)
-        return self._more(np.floor(self._counts(low)))
+        self._samples = Samples(self.terms, self._averaging)
+        self.stderr, self.effort = self._samples.stderr, self._samples.effort
+        self.frontier = Frontier(self.hierarchy, self.terms, self._samples.noise)
 
     def _search(self) -> dict[Index, int]:
         """If no sample has differed from another, look further for a rare event."""
         if self.stderr > 0:
             return {}
-        most = 2**12 if isinstance(self.hierarchy.target.model, LevelModel) else 2**17
-        first = self.hierarchy.first_indices()
+        most, first = self._least**2 // 4, self.hierarchy.first_indices()
         if (samples := self.terms[first[0]].samples) < most:
             return dict.fromkeys(first, int(min(15 * samples, most - samples)))
         if self.hierarchy.axes and not any(term.norm for term in list(self.terms.values())[1:]):
@@ -182,9 +143,9 @@ class Steering:
             self._stop(Flag.VARIANCE, reason)
         return {}
 
-    def _refine(self) -> dict[Index, int]:
+    def _refine(self, pause: float) -> dict[Index, int]:
         """The new indices that the bias demands, and those that cost less than they save."""
-        tolerance = max(self.accuracy, self.stderr / _LAST_STAGE)
+        tolerance = max(self.accuracy, self.stderr / _LAST_STAGE, min(0.75 * pause, 1e100))
         total, frontier = tolerance * tolerance, self.frontier
         squared = frontier.bias**2
         scale = self.effort / (total - min(squared, BIAS_SHARE * total)) if total else 0.0
@@ -237,16 +198,16 @@ class Steering:
         last = math.sqrt(total - min(self.frontier.bias**2, BIAS_SHARE * total))
         if self.stderr <= last or self.flags:
             return {}
-        if reason := self.budget.out_of_reach(self.effort / self.accuracy):
+        reason = self.budget.out_of_reach(self.effort / self.accuracy)
+        for term in self._doubtful():
+            if (reason and term.records >= 2) or (term.records >= 4 and term.samples > _PATIENCE):
+                return self._stop(Flag.VARIANCE, _HEAVY)
+        if reason:
             return self._stop(Flag.BUDGET, reason)
-        if any(term.records >= 4 and term.samples > _PATIENCE for term in self._doubtful()):
-            return self._stop(Flag.VARIANCE, _HEAVY)
         goal = 0.985 * last
         if self.stderr > _LAST_STAGE * self.accuracy:
             goal = max(0.95 * _LAST_STAGE * self.accuracy, self.stderr / STAGE, 0.95 * pause)
-        counts = np.ceil(self._counts(self._scale_for(goal)))
-        # A variance that rests on few events is not trusted with a long step.
-        return self._more(np.minimum(counts, self._samples * np.where(self._unseen, 8, np.inf)))
+        return self._samples.to_reach(goal)
 
     def _doubtful(self) -> list[Term]:
         """The large terms whose variances rest on a few outliers."""
@@ -260,6 +221,9 @@ class Steering:
 
     def _settle(self) -> dict[Index, int]:
         """Twice the samples for those, a few times."""
+        origin = self.hierarchy.origin
+        if not self.flags and (short := int(self._least - self.terms[origin].samples)) > 0:
+            return {origin: short}
         if self.flags or not (doubtful := self._doubtful()):
             return {}
         if self._retries >= _RETRIES:
@@ -271,7 +235,10 @@ class Steering:
         """Look between the nodes. If the grids have missed something, double the coarsest."""
         self._audits += 1
         indices = [index for index in self.terms if not index[-1]]
-        self._missed = yield from audit(self.hierarchy, indices, self.budget, self._audits)
+        missed = yield from audit(self.hierarchy, indices, self.budget, self._audits)
+        if missed is None:
+            return self._stop(Flag.BUDGET, self.budget.reached) if self._audits > 1 else {}
+        self._missed = missed
         if self._missed**2 <= BIAS_SHARE * self.accuracy * self.accuracy:
             return {}
         nodes, wanted, obstacle = self.hierarchy.nodes, dict[Index, int](), ""

@@ -160,21 +160,3 @@ class Term:
     def patch(self) -> Patch:
         difference, moments = self.difference, self.moments
         return Patch(difference.levels, difference.nodes(), moments.mean, moments.stderr)
-
-
-def unseen_variances(terms: dict[Index, Term]) -> dict[Index, float]:
-    """For each term, what one more deviation would add to its sum of squares, if it has seen few.
-
-    A difference of an indicator is nearly always 0, so a few samples may show no variance at all.
-    Such a term is supposed to jump as its parents do.
-    """
-    jumps: dict[Index, float] = {}
-    unseen = {}
-    largest = max(term.jump for term in terms.values())
-    for index in sorted(terms, key=sum):
-        term = terms[index]
-        inherited = min((jumps[parent] for parent in parents(index)), default=largest)
-        few = term.events < FEW_EVENTS
-        jumps[index] = max(term.jump, inherited) if few else term.jump
-        unseen[index] = few * jumps[index] * term.difference.hat_mass
-    return unseen
