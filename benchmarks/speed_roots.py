@@ -17,17 +17,23 @@ from mlsa_dist.models import Leg
 STEPS, PATHS = 64, 2**16
 
 
+@njit(error_model="numpy", inline="always")
+def euler_pair(rng, steps, spot, rate, vol):
+    h, root = 1.0 / steps, math.sqrt(1.0 / steps)
+    fine = coarse = spot
+    for _ in range(steps // 2):
+        first, second = root * rng.standard_normal(), root * rng.standard_normal()
+        fine += fine * (rate * h + vol * first)
+        fine += fine * (rate * h + vol * second)
+        coarse += coarse * (2 * rate * h + vol * (first + second))
+    return fine, coarse
+
+
 @njit(error_model="numpy")
 def euler_pairs(rng, paths, steps, spot, rate, vol, strike):
-    h, total = 1.0 / steps, 0.0
-    root = math.sqrt(h)
+    total = 0.0
     for _ in range(paths):
-        fine = coarse = spot
-        for _ in range(steps // 2):
-            first, second = root * rng.standard_normal(), root * rng.standard_normal()
-            fine += fine * (rate * h + vol * first)
-            fine += fine * (rate * h + vol * second)
-            coarse += coarse * (2 * rate * h + vol * (first + second))
+        fine, coarse = euler_pair(rng, steps, spot, rate, vol)
         total += max(fine - strike, 0.0) - max(coarse - strike, 0.0)
     return total
 
@@ -54,15 +60,9 @@ def two_factor_pairs(rng, paths, steps, spot, rate, vol1, vol2, rho, strike):
 
 @njit(error_model="numpy")
 def strike_pair(rng, iterations, steps, spot, rate, vol, price):
-    h, discount = 1.0 / steps, math.exp(-rate)
-    root, theta, eta = math.sqrt(h), 100.0, 100.0
+    discount, theta, eta = math.exp(-rate), 100.0, 100.0
     for n in range(1, iterations + 1):
-        fine = coarse = spot
-        for _ in range(steps // 2):
-            first, second = root * rng.standard_normal(), root * rng.standard_normal()
-            fine += fine * (rate * h + vol * first)
-            fine += fine * (rate * h + vol * second)
-            coarse += coarse * (2 * rate * h + vol * (first + second))
+        fine, coarse = euler_pair(rng, steps, spot, rate, vol)
         gamma = 3.0 / (20 + n)
         theta -= gamma * (price - discount * max(fine - theta, 0.0))
         eta -= gamma * (price - discount * max(coarse - eta, 0.0))
