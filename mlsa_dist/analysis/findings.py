@@ -185,7 +185,10 @@ def warnings(replicas: Replicas, summary: xr.Dataset) -> list[str]:
         notes.append(f"{listing(labels, 12)}: not started, {count(waiting, 'replica')} pending.")
     done = summary["done"].values
     if ((done > 0) & (done < MIN_REPLICAS)).any():
-        notes.append(f"Rows with fewer than {MIN_REPLICAS} finished replicas have no intervals.")
+        note = f"Rows with fewer than {MIN_REPLICAS} finished replicas have no intervals."
+        if ((done >= MIN_REPLICAS).sum(axis=1) > 1).any():
+            note += " Slopes and speed-ups do without them where two larger rows exist."
+        notes.append(note)
     return notes
 
 

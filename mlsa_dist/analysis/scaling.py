@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from mlsa_dist.analysis.bootstrap import DRAWS, Estimate, unknown
+from mlsa_dist.analysis.bootstrap import DRAWS, MIN_REPLICAS, Estimate, unknown
 from mlsa_dist.analysis.replicas import Replicas, bounded, record
 from mlsa_dist.analysis.stores import Results
 from mlsa_dist.errors import InputError, suggest
@@ -32,6 +32,9 @@ class Curve(NamedTuple):
             for row in replicas.rows_of(method)
             if all(0 < row.statistics[name].value < np.inf for name in needed)
         ]
+        # A row of a few replicas would add its noise to a fit, and take away the fit's interval.
+        sound = [row for row in rows if len(row.case) >= MIN_REPLICAS]
+        rows = sound if len(sound) > 1 else rows
         columns = [row.accuracy for row in rows]
 
         def logs(name: str) -> Floats:

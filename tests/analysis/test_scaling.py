@@ -41,6 +41,14 @@ def test_a_curve_gets_a_wider_interval_than_a_line():
     assert line < 1e-9
 
 
+def test_a_row_that_has_barely_started_does_not_bend_a_slope():
+    results = synthetic(PURE)
+    results.status[0, 0, 2, 1:] = 0
+    results.estimate[0, 0, 2, 0] = 2 + 1e-9
+    fit = analysis.slopes(results).isel(method=0).sel(work="cost", against="error")
+    assert [fit.slope_low, fit.slope, fit.slope_high] == pytest.approx([-3] * 3)
+
+
 def test_an_error_that_does_not_fall_has_no_slope():
     results = synthetic(PURE)
     results.estimate.loc[{"method": "fast"}] = 2.5 - results.accuracy

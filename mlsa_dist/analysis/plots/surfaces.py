@@ -80,7 +80,7 @@ def _curves(replicas: Replicas, axis: Axis, x: Floats) -> list[Panel]:
 def _maps(replicas: Replicas, row: Row, nodes: Floats) -> Iterator[Panel]:
     over, title = replicas.target["arguments"]["over"], row_title(replicas, row)
     across, up, *others = over
-    axes = Axis(across), Axis(up)
+    axes, label = (Axis(across), Axis(up)), replicas.methods[row.method]
     if "hat_height" in replicas.dataset:
         case, replica = np.argwhere(row.done)[0]
         cell = replicas.dataset.isel(case=case, method=row.method, accuracy=row.accuracy)
@@ -88,12 +88,14 @@ def _maps(replicas: Replicas, row: Row, nodes: Floats) -> Iterator[Panel]:
         grid = function.on_grid(_GRID, **{name: np.mean(over[name]) for name in others})
         x, y = grid[across].values, grid[up].values
         yield Panel(*axes, title=title, image=Image(x, y, grid.values.T))
-        yield Panel(*axes, title="its standard error", image=Image(x, y, grid["stderr"].values.T))
+        yield Panel(
+            *axes, title=f"{label}: standard error", image=Image(x, y, grid["stderr"].values.T)
+        )
     if not others and replicas.has_reference:
         x, y = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
         if len(x) * len(y) == len(nodes):
             error = Image(x, y, row.error[0].reshape(len(x), len(y)).T, signed=True)
-            yield Panel(*axes, title="its error", image=error)
+            yield Panel(*axes, title=f"{label}: error", image=error)
 
 
 def indices(summary: Summary) -> Chart | None:
