@@ -19,6 +19,12 @@ def bits_of(number: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", number))[0])
 
 
+def spread(builder: Any, scalar: Any, width: int) -> Any:
+    """A vector with this value in every lane."""
+    first = builder.insert_element(ir.VectorType(scalar.type, width)(None), scalar, INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
+
+
 class Value:
     """An LLVM value, with the builder that later instructions go to."""
 
@@ -110,11 +116,15 @@ class Real(Value):
         return (capped < low).choose(self.constant(low), capped)
 
     def polynomial(self, coefficients: Sequence[float]) -> Real:
-        """Horner's rule, with the constant term first."""
-        total = self.constant(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            total = total.muladd(self, coefficient)
-        return total
+        """The constant term comes first. Horner's rule on pairs of terms has half the latency."""
+        square, (first, *rest) = self * self, coefficients
+        total, *pairs = [
+            self.muladd(rest[i + 1], rest[i]) if i + 1 < len(rest) else self.constant(rest[i])
+            for i in reversed(range(0, len(rest), 2))
+        ]
+        for pair in pairs:
+            total = total.muladd(square, pair)
+        return total.muladd(self, first)  # added last, so that it is rounded once
 
     def as_bits(self) -> Bits:
         return Bits(self.builder, self.builder.bitcast(self.raw, self._shaped(INT)))
@@ -147,6 +157,13 @@ class Bits(Value):
     def __rshift__(self, count: int) -> Bits:
         return self._binary("lshr", count)
 
+    def __rsub__(self, other: int) -> Bits:
+        return Bits(self.builder, self._operand(other)) - self
+
+    def to_real(self) -> Real:
+        """The nearest double."""
+        return Real(self.builder, self.builder.uitofp(self.raw, self._shaped(DOUBLE)))
+
     def as_real(self) -> Real:
         return Real(self.builder, self.builder.bitcast(self.raw, self._shaped(DOUBLE)))
 
@@ -159,6 +176,9 @@ class Mask(Value):
 
     def __or__(self, other: Mask) -> Mask:
         return self._binary("or_", other)
+
+    def __xor__(self, other: Mask) -> Mask:
+        return self._binary("xor", other)
 
     def __invert__(self) -> Mask:
         return Mask(self.builder, self.builder.not_(self.raw))

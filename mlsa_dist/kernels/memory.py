@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from mlsa_dist.outcome import Floats
 
-LANES = 256
+LANES = 512
 """The most samples that are computed side by side: a few rows of them fit the L1 cache."""
 ROW = LANES + 8
 """Doubles from one row of lanes to the next. The padding spreads rows over the cache's sets."""

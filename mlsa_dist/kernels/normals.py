@@ -1,13 +1,13 @@
 """Standard normals in blocks: Philox4x32-10 (Salmon et al., 2011) and Box–Muller.
 
 Each counter gives four 32-bit words and so two pairs of normals. A pair takes the leading bits of
-its radius and angle from two words of its own, and fills their 52-bit mantissas from the trailing
-bits of the other two. Each pair is therefore exact to double precision, with tails out to 8.49,
-and the two pairs are independent down to cells of 2⁻³⁰.
+its radius and its angle from two words of its own, and their trailing bits from the other two. Each
+pair is therefore exact to double precision, with tails out to 9.4, and the two pairs are
+independent down to cells of 2⁻³⁰.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mlsa_dist.kernels.ir import INT, Bits, Real, bits_of
+from mlsa_dist.kernels.ir import INT, Bits, Real, bits_of, spread
 from mlsa_dist.kernels.jit import Routine, inlined, kernel
 from mlsa_dist.kernels.memory import address_of, aligned, call, record_viewer
 from mlsa_dist.kernels.streams import Stream
-from mlsa_dist.kernels.vmath import split_exponent
 from mlsa_dist.outcome import Floats
 
 WIDTH = 32
-"""Counters in a batch. Their words, and then their normals, are four rows of this length."""
+"""Counters in a batch. Their normals are four rows of this length."""
 BATCH = 4 * WIDTH
 _REFILL = 1024
 _WORD = 0xFFFFFFFF
@@ -47,39 +46,42 @@ _COS = (
 # fmt: on
 
 
-def _philox(counter: Bits, branch: Bits, key: Bits) -> list[Bits]:
+def _philox(low: Bits, high: Bits, branch: Bits, key: Bits) -> list[Bits]:
     """Words sit in 64-bit lanes, where the CPU multiplies them. The upper halves hold junk."""
-    a, b, c, d = counter, counter >> 32, branch, branch >> 32
+    a, b, c, d = low, high, branch, branch >> 32
     key0, key1 = key, key >> 32
     for _ in range(10):
         left, right = (a & _WORD) * 0xD2511F53, (c & _WORD) * 0xCD9E8D57
         a, b, c, d = (right >> 32) ^ b ^ key0, right, (left >> 32) ^ d ^ key1, left
         key0, key1 = key0 + 0x9E3779B9, key1 + 0xBB67AE85
-    return [a, b, c, d]
+    return [(a << 32) | (c & _WORD), (b << 32) | (d & _WORD)]
 
 
-def _mantissa(word: Bits, count: int, filler: Bits) -> Real:
-    """A uniform on [1, 2) led by the low `count` bits of `word`."""
-    rest = (1 << (52 - count)) - 1
-    leading = (word & ((1 << count) - 1)) << (52 - count)
-    return (leading | (filler & rest) | bits_of(1.0)).as_real()
+def _both_orders(words: Bits) -> tuple[Bits, Bits]:
+    return words, (words << 32) | (words >> 32)
 
 
-def _pair(radial: Bits, angular: Bits, radial_fill: Bits, angular_fill: Bits) -> list[Real]:
-    """√(−2 ln u)·(±sin t, ±cos t) for t uniform in the first quadrant.
+def _minus_log(words: Bits) -> Real:
+    """−ln(words/2⁶⁴), as j·ln 2 − 2 atanh(s), where words·2^j is within a factor √2 of 2⁶⁴."""
+    bits = words.to_real().as_bits()
+    doublings = (bits_of(2.0**64.5) - 1 - bits) & -(1 << 52)
+    scaled = (bits + doublings).as_real()
+    s = (scaled - 2.0**64) / (scaled + 2.0**64)
+    series = s * (s * s).polynomial([-c for c in (2.0, *_LOG)])
+    return doublings.to_real().muladd(math.log(2) / 2**52, series)
 
-    With t = π/4 + x these are √(−ln u)·(cos x ± sin x), and |x| <= π/4 needs no range reduction.
+
+def _pair(radius: Real, words: Bits) -> list[Bits]:
+    """√2·radius·(±sin t, ±cos t), for t uniform in the first quadrant.
+
+    With t = π/4 + x these are radius·(cos x ± sin x), and |x| <= π/4 needs no range reduction.
     """
-    k, f = split_exponent(2.0 - _mantissa(radial, 32, radial_fill))
-    s = f / (f + 2.0)
-    z = s * s
-    radius = k.muladd(-math.log(2), s * z.polynomial([-c for c in (2.0, *_LOG)])).sqrt()
-    x = _mantissa(angular, 30, angular_fill) - 1.5
+    x = (words << 2).to_real().muladd(2.0**-64, -0.5)
     sine, cosine = x * (x * x).polynomial(_SIN), (x * x).polynomial(_COS)
     sign = -(1 << 63)
     return [
-        ((radius * (cosine + sine)).as_bits() ^ ((angular << 32) & sign)).as_real(),
-        ((radius * (cosine - sine)).as_bits() ^ ((angular << 33) & sign)).as_real(),
+        (radius * (cosine + sine)).as_bits() ^ (words & sign),
+        (radius * (cosine - sine)).as_bits() ^ ((words << 1) & sign),
     ]
 
 
@@ -96,47 +98,59 @@ def _columns(context: Any, builder: Any, batch: Any) -> Iterator[tuple[int, Any,
         yield span, column, [builder.bitcast(start, vector) for start in starts]
 
 
-def _spread(builder: Any, scalar: Any, span: int) -> Bits:
-    first = builder.insert_element(ir.VectorType(INT, span)(None), scalar, INT(0))
-    zeros = ir.VectorType(ir.IntType(32), span)(None)
-    return Bits(builder, builder.shuffle_vector(first, first, zeros))
-
-
 @intrinsic
 def write_words(typing_context: Any, batch: Any, counter: Any, branch: Any, key: Any) -> Any:
-    """Store the Philox words of `WIDTH` counters at an address."""
+    """Store the words (a:c) and (b:d) of `WIDTH` counters, from a multiple of it, in two rows."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for span, column, rows in _columns(context, builder, arguments[0]):
-            start, *stream = (_spread(builder, value, span) for value in arguments[1:])
-            steps = Bits(builder, start.raw.type(list(range(span))))
-            words = _philox(start + _spread(builder, column, span) + steps, *stream)
-            for row, word in zip(rows, words, strict=True):
-                builder.store(word.raw, row, align=8)
+            start, branch, key, column = (
+                Bits(builder, spread(builder, value, span)) for value in (*arguments[1:], column)
+            )
+            low = start + column + Bits(builder, start.raw.type(list(range(span))))
+            for row, words in zip(rows, _philox(low, start >> 32, branch, key), strict=False):
+                builder.store(words.raw, row, align=8)
 
     return types.none(*[types.int64] * 4), emit
 
 
-@intrinsic
-def words_to_normals(typing_context: Any, batch: Any) -> Any:
-    """Turn the batch of words at an address into normals, in place."""
+def _in_place(transform: Callable[..., dict[int, Bits]]) -> Any:
+    """A kernel's statement that replaces some rows of a batch, from all four."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for _, _, rows in _columns(context, builder, arguments[0]):
-            a, b, c, d = (Bits(builder, builder.load(row, align=8)) for row in rows)
-            for row, normal in zip(rows, _pair(a, b, c, d) + _pair(c, d, a, b), strict=True):
-                builder.store(normal.as_bits().raw, row, align=8)
+    @intrinsic
+    def statement(typing_context: Any, batch: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            for _, _, rows in _columns(context, builder, arguments[0]):
+                values = (Bits(builder, builder.load(row, align=8)) for row in rows)
+                for row, value in transform(*values).items():
+                    builder.store(value.raw, rows[row], align=8)
 
-    return types.none(types.int64), emit
+        return types.none(types.int64), emit
+
+    return statement
+
+
+@_in_place
+def take_logarithms(words: Bits, *_: Bits) -> dict[int, Bits]:
+    first, second = (_minus_log(each).as_bits() for each in _both_orders(words))
+    return {0: first, 2: second}
+
+
+@_in_place
+def turn_to_normals(first: Bits, words: Bits, second: Bits, _: Bits) -> dict[int, Bits]:
+    pairs = zip((first, second), _both_orders(words), strict=True)
+    return dict(enumerate(z for log, each in pairs for z in _pair(log.as_real().sqrt(), each)))
 
 
 @Routine
 def _fill(out: int, batches: int, counter: int, branch: int, key: int) -> int:
-    # Two loops, because one would run out of registers.
+    # Three loops, because one would run out of registers.
     for batch in range(batches):
         write_words(out + 8 * BATCH * batch, counter + WIDTH * batch, branch, key)
     for batch in range(batches):
-        words_to_normals(out + 8 * BATCH * batch)
+        take_logarithms(out + 8 * BATCH * batch)
+    for batch in range(batches):
+        turn_to_normals(out + 8 * BATCH * batch)
     return 0
 
 

@@ -9,7 +9,11 @@ from numba.extending import intrinsic
 from mlsa_dist.kernels import vmath
 from mlsa_dist.kernels.ir import Real
 from mlsa_dist.kernels.jit import inlined, kernel
+from mlsa_dist.kernels.leaps import LEAP, SUMS, leap_pair, leap_single
+from mlsa_dist.kernels.memory import doubles
 from mlsa_dist.outcome import Floats
+
+SCRATCH = (SUMS + 8) * LEAP
 
 
 class State(NamedTuple):
@@ -101,25 +105,45 @@ def advance(s: State, fine: Any, coarse: Any, coupled: bool, gamma: float, rule:
     )
 
 
+@inlined
+def _walk(state: State, places: Any, count: int, coupled: bool, rule: Any) -> State:
+    """Up to `LEAP` iterations: in one leap if it lands, and else one by one."""
+    if count == LEAP:
+        starts = state.fine, state.coarse
+        right, xi, eta = (
+            leap_pair(places, starts, rule) if coupled else leap_single(places, starts, rule)
+        )
+        if right:
+            return State(xi, eta, *state[2:])
+    x, y, gammas = doubles(places[0]), doubles(places[1]), doubles(places[2])
+    for i in range(count):
+        other = y[i] if coupled else 0.0
+        state = advance(state, (x[i], x[i]), (other, other), coupled, gammas[i], rule)
+    return state
+
+
 @kernel
 def run_quantile(
-    stored: Floats, fine: Floats, coarse: Floats, gammas: Floats, step: Any, rule: Any
+    stored: Floats, fine: Floats, coarse: Floats, scratch: Floats, step: Any, rule: Any
 ) -> None:
     """Feed samples to a chain, or to a pair unless `coarse` is empty.
 
-    `step` is (gain, offset + the first iteration's number, power), and `gammas` is scratch.
+    `step` is (gain, offset + the first iteration's number, power). `scratch` has `SCRATCH` entries.
     """
-    state = load(stored)
+    state, sums, gammas = load(stored), scratch[: SUMS * LEAP], scratch[SUMS * LEAP :]
+    x, y = np.int64(fine.ctypes.data), np.int64(coarse.ctypes.data)
+    steps, totals = np.int64(gammas.ctypes.data), np.int64(sums.ctypes.data)
+    for i in range(len(sums)):
+        sums[i] = 0.0
     for start in range(0, len(fine), len(gammas)):
         step_sizes(gammas, step[0], step[1] + start, step[2])
-        x, y = fine[start : start + len(gammas)], coarse[start : start + len(gammas)]
-        if len(coarse):
-            for i in range(len(x)):
-                state = advance(state, (x[i], x[i]), (y[i], y[i]), True, gammas[i], rule)
-        else:
-            for i in range(len(x)):
-                state = advance(state, (x[i], x[i]), (0.0, 0.0), False, gammas[i], rule)
+        for i in range(start, min(start + len(gammas), len(fine)), LEAP):
+            places = x + 8 * i, y + 8 * i, steps + 8 * (i - start), totals
+            state = _walk(state, places, min(LEAP, len(fine) - i), len(coarse) > 0, rule)
     save(stored, state)
+    for row, field in enumerate((2, 3, 4, 5, 6, 8)):
+        for i in range(LEAP):
+            stored[field] += sums[row * LEAP + i]
 
 
 @kernel

@@ -74,7 +74,7 @@ def expm1(x: Real) -> Real:
     return x.equals(0.0).choose(x, result)
 
 
-def split_exponent(x: Real) -> tuple[Real, Real]:
+def _split_normal(x: Real) -> tuple[Real, Real]:
     """(k, f) with x = 2^k·(1 + f) and 1 + f in [√½, √2), for a positive normal number."""
     shifted = x.as_bits() + (bits_of(1.0) - bits_of(math.sqrt(0.5)))
     # Below AVX-512 no instruction converts 64-bit integers, so read k off a double's mantissa.
@@ -84,7 +84,7 @@ def split_exponent(x: Real) -> tuple[Real, Real]:
 
 def _split_any(x: Real) -> tuple[Real, Real]:
     subnormal = x < 2.0**-1022
-    k, f = split_exponent(subnormal.choose(x * 2.0**54, x))
+    k, f = _split_normal(subnormal.choose(x * 2.0**54, x))
     return k - subnormal.choose(54.0, 0.0), f
 
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_dist.kernels.quantile import State, linear_response, run_quantile
+from mlsa_dist.kernels.memory import aligned
+from mlsa_dist.kernels.quantile import SCRATCH, State, linear_response, run_quantile
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.chains import FORGOTTEN, Chain, Feed, Recursion, Report
 from mlsa_dist.outcome import Floats
@@ -126,7 +127,7 @@ class DrawnAhead(QuantileRecursion):
     def __init__(self, chain: QuantileChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target)
         self._sampler = target.sampler(chain.legs, stream)
-        self._feed, self._gammas = Feed(self._sampler, chain.iterations), np.empty(256)
+        self._feed, self._scratch = Feed(self._sampler, chain.iterations), aligned(SCRATCH)
 
     @property
     def cost(self) -> float:
@@ -135,7 +136,7 @@ class DrawnAhead(QuantileRecursion):
     def advance(self, count: int) -> None:
         for x in self._feed.take(count):
             coarse, steps = x[1, 0] if len(x) > 1 else _NONE, self.chain.steps.after(self.done)
-            run_quantile(self.state, x[0, 0], coarse, self._gammas, steps, self.rule)
+            run_quantile(self.state, x[0, 0], coarse, self._scratch, steps, self.rule)
             self.done += x.shape[-1]
 
     def recent(self) -> Floats:

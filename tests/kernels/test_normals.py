@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mlsa_dist.kernels.memory import address_of
-from mlsa_dist.kernels.normals import BATCH, WIDTH, normals, words_to_normals, write_words
+from mlsa_dist.kernels.normals import (
+    BATCH,
+    WIDTH,
+    normals,
+    take_logarithms,
+    turn_to_normals,
+    write_words,
+)
 from mlsa_dist.kernels.streams import Stream
 
 WORD = st.integers(0, 2**64 - 1)
@@ -20,21 +27,26 @@ def _write(address, counter, branch, key):
 
 @numba.njit
 def _transform(address):
-    words_to_normals(address)
+    take_logarithms(address)
+    turn_to_normals(address)
 
 
-def words(counter, branch, key):
+def packed(counter, branch, key):
     out = np.empty((4, WIDTH), np.uint64)
     _write(address_of(out), *np.array([counter, branch, key], np.uint64).view(np.int64))
-    return out & 0xFFFFFFFF
+    return out[:2]
+
+
+def words(*stream):
+    return np.vstack([packed(*stream) >> 32, packed(*stream) & 0xFFFFFFFF])
 
 
 def box_muller(w):
-    """The textbook transform, in extended precision."""
+    """The textbook transform, in extended precision, of uniforms rounded to doubles."""
     rows = []
     for radial, angular, radial_fill, angular_fill in (w, w[[2, 3, 0, 1]]):
-        u = 1 - ((radial << 20) | (radial_fill & 0xFFFFF)).astype(np.longdouble) / 2**52
-        fraction = (((angular & 0x3FFFFFFF) << 22) | (angular_fill & 0x3FFFFF)) / 2**52
+        u = (((radial << 32) | radial_fill) / 2**64).astype(np.longdouble)
+        fraction = (((angular & 0x3FFFFFFF) << 32) | angular_fill) / 2**62
         angle, radius = np.arccos(np.longdouble(0)) * fraction, np.sqrt(-2 * np.log(u))
         rows.append(radius * np.sin(angle) * np.where(angular >> 31, -1, 1))
         rows.append(radius * np.cos(angle) * np.where((angular >> 30) & 1, -1, 1))
@@ -42,8 +54,9 @@ def box_muller(w):
 
 
 @settings(derandomize=True, deadline=None, max_examples=50)
-@given(counter=st.integers(1, 2**63) | st.just(2**32 - 5), branch=WORD, key=WORD)
-def test_words_are_those_of_an_independent_philox(counter, branch, key):
+@given(batch=st.integers(1, 2**58) | st.just(2**27 - 1), branch=WORD, key=WORD)
+def test_words_are_those_of_an_independent_philox(batch, branch, key):
+    counter = WIDTH * batch
     # randomgen steps its counter before each use.
     other = randomgen.Philox(counter=(branch << 64) + counter - 1, key=key, number=4, width=32)
     assert np.array_equal(words(counter, branch, key).T.ravel(), other.random_raw(BATCH))
@@ -55,7 +68,10 @@ def test_normals_are_the_box_muller_transform_of_the_words():
     np.testing.assert_allclose(normals(stream, 200 * BATCH), np.ravel(expected), 0, 4e-15)
 
 
-@pytest.mark.parametrize(("word", "radius"), [(0, 0.0), (0xFFFFFFFF, np.sqrt(104 * np.log(2)))])
+@pytest.mark.parametrize(
+    ("word", "radius"),
+    [(2**64 - 1, 0.0), (1, np.sqrt(128 * np.log(2))), (0, np.sqrt(2174 * np.log(2)))],
+)
 def test_extreme_words_give_finite_normals(word, radius):
     batch = np.full((4, WIDTH), word, np.uint64)
     _transform(address_of(batch))

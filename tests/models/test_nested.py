@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import mlsa_dist as mlsa
 from mlsa_dist.errors import SampleError
+from mlsa_dist.kernels.memory import LANES
 from mlsa_dist.kernels.normals import normals
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.kernels.usercode import dumps
@@ -59,10 +60,10 @@ def model_of(loss, inner_dim=1, **params):
 def test_samples_equal_plain_python_on_the_same_normals():
     target = mlsa.Mean(BOOK, lambda x, p: (x, max(x - 0.2, 0)))
     assert target.check() == []
-    found = target.sampler([Leg(6), Leg(3), Leg(3, skip=3)], STREAM).draw(512)
-    z, p = normals(STREAM, 2 * 7 * 2 * 256).reshape(2, 7, 2, 256), BOOK.values.attributes()
-    for i in range(0, 512, 7):
-        u, *inner = z[i // 256, ..., i % 256]
+    found = target.sampler([Leg(6), Leg(3), Leg(3, skip=3)], STREAM).draw(2 * LANES)
+    z, p = normals(STREAM, 2 * 7 * 2 * LANES).reshape(2, 7, 2, LANES), BOOK.values.attributes()
+    for i in range(0, 2 * LANES, 13):
+        u, *inner = z[i // LANES, ..., i % LANES]
         losses = np.array([loss(scenario(u, p), each, p) for each in inner])
         means = np.array([losses.mean(), losses[:3].mean(), losses[3:].mean()])
         np.testing.assert_allclose(found[..., i].T, [means, np.maximum(means - 0.2, 0)], 0, 1e-14)
