@@ -33,7 +33,10 @@ class QuantileChain(Chain):
 
 
 def density(samples: Floats, at: float) -> float:
-    """From the spacing of the order statistics around a point. NaN if they are all tied."""
+    """From the spacing of the order statistics around a point. NaN if they are all tied.
+
+    The slope is taken of the log odds, which are nearly straight in a tail.
+    """
     if (count := len(samples)) < 3:
         return 0.0
     ordered = np.sort(samples)
@@ -41,7 +44,11 @@ def density(samples: Floats, at: float) -> float:
     reach = max(min(rank, count - rank) // 2, 4)
     low, high = max(rank - reach, 0), min(rank + reach, count - 1)
     width = max(ordered[high], at) - min(ordered[low], at)
-    return (high - low) / count / width if ordered[high] > ordered[low] else math.nan
+    if not ordered[high] > ordered[low]:
+        return math.nan
+    rise = math.log((high + 1) / (count - high) * (count - low) / (low + 1))
+    below = (rank + 0.5) / (count + 1)
+    return float(below * (1 - below) * rise / width)
 
 
 class QuantileRecursion(Recursion):
@@ -58,7 +65,7 @@ class QuantileRecursion(Recursion):
     @property
     def recent_count(self) -> int:
         """Enough samples for the density within about 10%."""
-        return round(100 / min(self.alpha, 1 - self.alpha))
+        return max(round(100 / min(self.alpha, 1 - self.alpha)), 1000)
 
     def recent(self) -> Floats:
         """Up to `recent_count` of the latest fine samples."""

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import mlsa_dist as mlsa
 from mlsa_dist.errors import SampleError
+from mlsa_dist.methods.quantile_chain import density
 from mlsa_dist.outcome import Flag
 from tests.methods.tail_risk import (
     ALPHA,
@@ -67,8 +69,8 @@ def test_estimates_and_their_standard_errors_match_the_closed_form(name, inner_s
 
 @pytest.mark.parametrize("gain", [0.3, 1.5])
 def test_averaging_reaches_the_best_variance_whatever_the_gain(gain):
-    count, density = 100_000, gauss_risk()[0] * (1 - ALPHA)
-    best = math.sqrt(ALPHA * (1 - ALPHA) / count) / density
+    count, height = 100_000, gauss_risk()[0] * (1 - ALPHA)
+    best = math.sqrt(ALPHA * (1 - ALPHA) / count) / height
     step = {"gain": gain, "offset": 20}
     plan = plan_of("exact-sa", VAR, 1, scale=count, averaged=True, step=step)
     errors = [outcome.estimate - gauss_risk()[1] for outcome in outcomes(plan, VAR, 200)]
@@ -86,6 +88,13 @@ def test_a_loss_near_a_billion_moves_the_estimate_and_nothing_else(name):
     np.testing.assert_allclose(far.estimate - 1e9, near.estimate, atol=1e-3)
     np.testing.assert_allclose(far.stderr, near.stderr, rtol=1e-2)
     assert [level.cost for level in far.levels] == [level.cost for level in near.levels]
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.lognorm(0.4), stats.t(4)])
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.7, 0.975])
+def test_the_density_behind_the_standard_error_has_little_bias(law, alpha):
+    samples, at = law.rvs((200, 4000), np.random.default_rng(0)), law.ppf(alpha)
+    assert np.mean([density(row, at) for row in samples]) == pytest.approx(law.pdf(at), rel=0.04)
 
 
 def test_an_atom_at_the_quantile_is_flagged():
