@@ -111,15 +111,31 @@ def test_a_large_unit_never_narrows_the_band(moments):
 
 def test_refinement_makes_the_corrections_vary_less_and_costs_little():
     def top(name, accuracy, **own):
-        found = outcomes(plan_of(name, VAR, accuracy, coarsest=16, **own), VAR, 5)
+        found = outcomes(plan_of(name, VAR, accuracy, coarsest=16, **own), VAR, 12)
         levels = [outcome.levels[-1] for outcome in found]
         assert levels[0].resolution == 256
-        return np.mean([(level.variance[0], level.cost / level.samples) for level in levels], 0)
+        return np.log([level.variance[0] for level in levels]), levels[0].cost / levels[0].samples
 
-    plain = top("mlsa", 1 / 256, scale=0.5)
-    variance, cost = top("adaptive-mlsa", 1 / 4096, scale=0.05, saturated=False) / plain
-    assert variance < 0.45  # 16 times the inner samples leave a quarter of the disagreements
-    assert 1 < cost < 3
+    plain, base = top("mlsa", 1 / 256, scale=0.25)
+    refined, cost = top("adaptive-mlsa", 1 / 4096, scale=0.02, saturated=False)
+    # Two indicators disagree as often as their samples are far apart: 1,024 and 4,096 inner
+    # samples, in place of 128 and 256.
+    expected = math.log((1 / 1024 - 1 / 4096) / (1 / 128 - 1 / 256)) / 2
+    noise = math.sqrt((plain.var(ddof=1) + refined.var(ddof=1)) / 12)
+    assert abs(refined.mean() - plain.mean() - expected) < 4 * noise < -expected / 2
+    assert base < cost < 3 * base
+
+
+@pytest.mark.parametrize("name", ["adaptive-sa", "adaptive-mlsa"])
+def test_a_name_alone_is_enough(tmp_path, name):
+    study = mlsa.Study(target=ES, methods=[name], accuracy="1/128", replicas=12)
+    results = mlsa.run(study, tmp_path / "store.zarr", workers=1, progress=False).squeeze()
+    assert (results.status == 1).all()
+    # The finest level has 128 or 256 inner samples.
+    error = np.abs(results.estimate.mean("replica") - gauss_risk(256))
+    slack = gauss_risk(128) - gauss_risk(256)
+    assert (error < slack + 4 * results.estimate.std("replica", ddof=1) / math.sqrt(12)).all()
+    assert results.estimate.std("replica").max() < 0.2
 
 
 def test_the_store_counts_each_depth_and_all_the_work(tmp_path):

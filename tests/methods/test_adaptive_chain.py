@@ -110,7 +110,7 @@ def slow_level(job, level, own, payoff):
 @given(
     name=st.sampled_from(["adaptive-sa", "adaptive-mlsa", "adaptive-mlsa"]),
     kind=st.sampled_from(list(TARGETS)),
-    iterations=st.integers(1, 400),
+    iterations=st.integers(1, LANES + 50),
     own=st.fixed_dictionaries(
         {
             "coarsest": st.integers(1, 3),
@@ -126,7 +126,7 @@ def slow_level(job, level, own, payoff):
 @example(
     "adaptive-mlsa",
     "es",
-    600,
+    2 * LANES + 90,
     {"coarsest": 5, "ratio": 2, "moments": None, "confidence": None, "saturated": False}
     | {"coupling": "separate"},
 )
@@ -148,10 +148,10 @@ def test_refined_levels_equal_the_slow_rule(name, kind, iterations, own):
 
 
 def test_how_a_run_is_cut_changes_no_bit():
-    job = plan_of("adaptive-mlsa", ES, 1 / 64, coarsest=4).jobs[-1]
+    job = plan_of("adaptive-mlsa", ES, 1 / 64, coarsest=4, scale=3).jobs[-1]
     whole, cut = (job.begin(ES, stream_of(job)) for _ in range(2))
     whole.advance(job.iterations)
-    for size in (1, 254, 1, 300, job.iterations - 556):
+    for size in (1, LANES - 2, 1, 300, job.iterations - LANES - 300):
         cut.advance(size)
     np.testing.assert_array_equal(cut.state, whole.state)
     np.testing.assert_array_equal(cut.recent(), whole.recent())
