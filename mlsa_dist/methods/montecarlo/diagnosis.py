@@ -1,0 +1,175 @@
+"""The statistics of `diagnose`: each level by itself, and how well it joins the one below."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.methods.base import Job, Result, Rounds
+from mlsa_dist.methods.moments import Moments, split_samples
+from mlsa_dist.methods.montecarlo.ledger import block_work
+from mlsa_dist.methods.montecarlo.terms import Term
+from mlsa_dist.models import Leg
+from mlsa_dist.outcome import Floats
+from mlsa_dist.targets import Expectation, TailRisk, Target
+
+_CHANCES = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
+"""Where the distribution functions of neighbouring levels are compared."""
+_FITTED_LEVELS = 4
+
+
+@dataclass(frozen=True)
+class Marks(Job):
+    """Quantiles of the outputs, as (chance, output). A VaR's or an ES's own is the last."""
+
+    resolution: int
+    samples: int
+
+    def run(self, target: Target, stream: Stream) -> Result:
+        sampler = target.sampler([Leg(self.resolution)], stream)
+        x = sampler.draw(self.samples)[0]
+        chances = [*_CHANCES, *([target.alpha] if isinstance(target, TailRisk) else [])]
+        marks = np.quantile(x, chances, axis=1)
+        # Off any atom, where two ways of rounding one value would look like two laws.
+        return Result((marks + 1e-9 * x.std(axis=1) + 1e-13 * abs(marks)).ravel(), sampler.cost)
+
+
+def _integrand(target: Target, x: Floats, level: float) -> Floats:
+    """What a method would average. For a VaR or an ES, it is taken at the quantile `level`."""
+    if isinstance(target, TailRisk):
+        beyond = np.maximum(x - level, 0.0) / (1 - target.alpha)
+        return level + beyond if target.kind == "es" else (x > level).astype(np.float64)
+    return target.integrand(x) if isinstance(target, Expectation) else x
+
+
+@dataclass(frozen=True)
+class Probe(Job):
+    """Moments of a level's term, fine and coarse samples, and how many fall below each mark."""
+
+    term: Term
+    samples: int
+    marks: tuple[float, ...]
+
+    def run(self, target: Target, stream: Stream) -> Result:
+        sampler = target.sampler(self.term.legs, stream)
+        marks = np.reshape(self.marks, (-1, sampler.outputs, 1))
+        sides = [0, int(self.term.is_difference)]
+        moments, below = Moments.empty(3 * sampler.outputs), np.zeros((2, *marks.shape[:2]))
+        for chunk in sampler.chunks(self.samples):
+            y = _integrand(target, chunk, self.marks[-1])
+            term = (y[0] - y[1:]).mean(axis=0) if self.term.is_difference else y[0]
+            moments += Moments.of(np.concatenate([term, *y[sides]]))
+            below += np.count_nonzero(chunk[sides, None] <= marks, axis=-1)
+        return Result(np.concatenate([moments.pack(), below.ravel()]), sampler.cost)
+
+
+class LevelData(NamedTuple):
+    resolution: int
+    term: Moments
+    fine: Moments
+    coarse: Moments
+    below: Floats
+    """Counts, as (fine or coarse, mark, output)."""
+    cost: float
+    seconds: float
+
+
+def measure(
+    target: Target, terms: Sequence[Term], counts: Sequence[int]
+) -> Rounds[tuple[list[LevelData], float]]:
+    """The levels, and the quantile at which a VaR or an ES was taken."""
+    model, outputs, middle = target.model, target.program.outputs, len(terms) // 2
+    look = terms[-1 if isinstance(target, TailRisk) else middle].resolution
+    size = min(max(counts[-1] // 4, 64), 2**18 // outputs + 64)
+    (found,) = yield [Marks("marks", size * model.work([Leg(look)]), look, size)]
+    marks, works = tuple(found.values.tolist()), [model.work(term.legs) for term in terms]
+    block = block_work(model, float(np.dot(counts, works)))
+    jobs = [
+        Probe(f"level-{level}-block-{index}", size * work, term, size, marks)
+        for level, (term, count, work) in enumerate(zip(terms, counts, works, strict=True))
+        for index, size in enumerate(split_samples(count, work, block))
+    ]
+    results, levels, split = (yield jobs), [], 1 + 12 * outputs
+    for term in terms:
+        own = [result for job, result in zip(jobs, results, strict=True) if job.term == term]
+        moments = sum((Moments.unpack(r.values[:split]) for r in own), Moments.empty(3 * outputs))
+        below = np.sum([r.values[split:] for r in own], axis=0).reshape(2, -1, outputs)
+        step, fine, coarse = (moments[i * outputs : (i + 1) * outputs] for i in range(3))
+        cost, seconds = sum(r.cost for r in own), sum(r.seconds for r in own)
+        levels.append(LevelData(term.resolution, step, fine, coarse, below, cost, seconds))
+    return levels, marks[-1] if isinstance(target, TailRisk) else math.nan
+
+
+class Joint(NamedTuple):
+    """A level's coarse samples less the fine samples of the level below, by output."""
+
+    gap: Floats
+    """In the mean."""
+    error: Floats
+    """The standard error of `gap`."""
+    law: Floats
+    """The largest gap in the variance or in a distribution function, in standard errors."""
+
+
+def joint(lower: LevelData, upper: LevelData) -> Joint:
+    """Errors are pooled over the two samples, which have one law if all is well."""
+    fine, coarse = lower.fine, upper.coarse
+    both, scale = fine + coarse, math.sqrt(1 / fine.count + 1 / coarse.count)
+    rounding = 1e-12 * abs(both.mean) + 1e-150
+    variance = (fine.m2 + coarse.m2) / both.count
+    error = np.sqrt(variance) * scale + rounding
+    with np.errstate(all="ignore"):
+        wobble = np.sqrt(np.maximum(both.kurtosis - 1, 1.0)) * both.variance * scale + rounding**2
+        spreads = np.nan_to_num(abs(coarse.variance - fine.variance) / wobble)
+    share = (lower.below[0] + upper.below[1]) / both.count
+    expected = share * (1 - share)
+    gaps = abs(upper.below[1] / coarse.count - lower.below[0] / fine.count)
+    # A few counts are not normal, so they are given more room.
+    chances = gaps / (np.sqrt(expected) * scale + scale**2)
+    return Joint(coarse.mean - fine.mean, error, np.maximum(spreads, chances.max(axis=0)))
+
+
+def fit_order(resolutions: Floats, values: Floats, errors: Floats) -> tuple[float, float]:
+    """The k of |values| ∝ resolution^−k and its standard error, or NaN.
+
+    It rests on the finest levels of the longest run whose values stand clear of their errors.
+    """
+    clear = np.flatnonzero(abs(values) > 2.5 * errors)
+    runs = np.split(clear, np.flatnonzero(np.diff(clear) > 1) + 1)
+    if len(used := max(runs, key=len)[-_FITTED_LEVELS:]) < 2:
+        return math.nan, math.nan
+    # No level follows a power law to better than a few per cent.
+    weights = 1 / ((errors[used] / values[used]) ** 2 + 0.03**2)
+    x = np.log(resolutions[used])
+    x -= np.average(x, weights=weights)
+    spread = weights @ x**2
+    return float(-(weights * x) @ np.log(abs(values[used])) / spread), float(spread**-0.5)
+
+
+class Orders(NamedTuple):
+    """Each by output, as (value or standard error, output)."""
+
+    weak: Floats
+    strong: Floats
+    cost: float
+
+
+def fit_orders(levels: Sequence[LevelData]) -> Orders:
+    steps, sizes = [level.term for level in levels[1:]], [level.resolution for level in levels[1:]]
+    resolutions = np.array(sizes, np.float64)
+    noise = 1e-10 * np.sqrt(levels[-1].fine.variance) + 1e-14 * abs(levels[-1].fine.mean)
+    means, errors = np.transpose([(s.mean, s.stderr + noise) for s in steps], (1, 2, 0))
+    wobbles = [np.sqrt(np.nan_to_num(s.kurtosis - 1).clip(0) / s.count) for s in steps]
+    variances = np.transpose([step.variance for step in steps])
+    spreads = variances * np.transpose(wobbles) + noise[:, None] ** 2
+    costs = np.array([level.cost / level.term.count for level in levels[1:]])
+    weak = [fit_order(resolutions, *each) for each in zip(means, errors, strict=True)]
+    strong = [fit_order(resolutions, *each) for each in zip(variances, spreads, strict=True)]
+    return Orders(
+        np.transpose(weak), np.transpose(strong), -fit_order(resolutions, costs, 0 * costs)[0]
+    )
