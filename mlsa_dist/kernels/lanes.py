@@ -8,28 +8,24 @@ has its inputs at `rows[j·ROW + i]` and `normals[j·stride + i]`, and its outpu
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding as llvm
 from llvmlite import ir
 from numba import from_dtype, types
-from numba.core import cgutils, codegen, registry
+from numba.core import cgutils, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import ModelError
-from mlsa_dist.kernels import vmath
 from mlsa_dist.kernels.ir import BIT, DOUBLE, INT, Bits, Mask, Real
 from mlsa_dist.kernels.memory import ROW
-from mlsa_dist.kernels.translate import definition, optimise, translate
+from mlsa_dist.kernels.translate import definition, translate
+from mlsa_dist.kernels.vectorise import LaneLibrary, loop_hints, obstacle
 
 _NORMALS = types.Array(types.float64, 1, "A", readonly=True)
 _SCALARS = (types.Float, types.Integer, types.Boolean)
-_UNROLL_LIMIT = 20_000
 _serial = itertools.count()
 
 
@@ -177,90 +173,12 @@ def _tuple_class(kind: Any) -> Any:
     return getattr(kind, "instance_class", None)
 
 
-@cache
-def _maths() -> str:
-    module = ir.Module()
-    for name, formula in vmath.REPLACEMENTS.items():
-        signature = ir.FunctionType(DOUBLE, [DOUBLE] * (2 if name == "pow" else 1))
-        function = ir.Function(module, signature, f"mlsa.{name}")
-        function.linkage = "linkonce_odr"
-        builder = ir.IRBuilder(function.append_basic_block())
-        builder.ret(formula(*(Real(builder, argument) for argument in function.args)).raw)
-    return str(module)
-
-
-class _LaneLibrary(codegen.JITCodeLibrary):
-    """Inlines everything into the loop, swaps in our maths, and unrolls the user's own loops."""
-
-    _final_module: Any
-
-    def _optimize_final_module(self) -> None:
-        names = "|".join(vmath.REPLACEMENTS)
-        text = re.sub(
-            rf"(call [^@\n]*)@(?:llvm\.({names})\.f64|({names}))\(",
-            lambda call: f"{call[1]}@mlsa.{call[2] or call[3]}(",
-            str(self._final_module),
-        )
-        for name in sorted(set(re.findall(r"@mlsa\.(\w+)\(", text))):
-            text += f"\ndeclare double @mlsa.{name}({'double, ' * (name == 'pow')}double)"
-        # numba's own routines (`z.sum()`) arrive with their loops marked as unrolled already.
-        module = llvm.parse_assembly(text.replace("llvm.loop.unroll.disable", "mlsa.unroll.free"))
-        maths = llvm.parse_assembly(_maths())
-        maths.triple, maths.data_layout = module.triple, module.data_layout
-        module.link_in(maths)
-        for function in module.functions:
-            if function.is_declaration or function.name == self.name:
-                continue
-            function.linkage = "internal"
-            if not any(b"noinline" in attribute for attribute in function.attributes):
-                function.add_function_attribute("alwaysinline")
-        optimise(self._codegen, module, level=1, loops=False)
-        # LLVM vectorises innermost loops only, so a loop over years must disappear first. Its
-        # limit is a process-wide option, which numba's compiler lock lets us borrow.
-        llvm.set_option("mlsa", f"-unroll-threshold-aggressive={_UNROLL_LIMIT}")
-        try:
-            optimise(self._codegen, module, level=3, loops=True)
-        finally:
-            llvm.set_option("mlsa", "-unroll-threshold-aggressive=300")
-        self._final_module = module
-
-
-def _obstacle(code: str) -> str | None:
-    calls = set(re.findall(r"call [^@\n]*@\"?([\w.]+)", code))
-    if any(name.startswith("NRT_MemInfo_alloc") for name in calls):
-        return "it creates arrays or lists; use floats, tuples and loops instead"
-    slow = re.compile(r"(?:llvm\.)?(a?(?:sin|cos|tan)h?|atan2|cbrt|hypot|fmod|\w*gamma)(?:\.|$)")
-    if names := sorted(
-        {found[1].removeprefix("numba_") for found in map(slow.match, calls) if found}
-    ):
-        return f"it calls {', '.join(names)}, for which there is no vector version"
-    # LLVM may make several copies of the loop. It takes our hint off those that it vectorises.
-    wide = re.search(r"store <\d+ x (double|i64)>", code) or "store double" not in code
-    if wide and "llvm.loop.interleave.count" not in code:
-        return None
-    if any(not name.startswith("llvm.") for name in calls):
-        return "it calls a library routine, such as printing or a matrix product"
-    return (
-        "it has a loop that is very long or whose length is not a constant (a `while`, or "
-        "`range(p.n)`); loop over `len(z)`, an array's length or a global constant"
-    )
-
-
-def _loop_hints(module: Any) -> Any:
-    """Four vectors at once hide the latency of polynomials. A width is not asked for, since LLVM
-    would then print a remark about every loop that it cannot vectorise."""
-    interleave = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
-    loop = module.add_metadata([interleave])
-    loop.operands = (loop, *loop.operands)  # LLVM wants a loop's hints to start with themselves
-    return loop
-
-
 @global_compiler_lock
 def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneMap:
     """The lane map whose outputs are `body(lane)`, for parameters of this record type."""
     context = registry.cpu_target.target_context
     context.refresh()
-    library = _LaneLibrary(context.codegen(), f"mlsa_lanes_{next(_serial)}")
+    library = LaneLibrary(context.codegen(), f"mlsa_lanes_{next(_serial)}")
     module = library.create_ir_module(library.name)
     rows = DOUBLE.as_pointer()
     signature = ir.FunctionType(INT, [INT, rows, rows, INT, rows, rows, DOUBLE, DOUBLE, DOUBLE])
@@ -285,11 +203,11 @@ def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneM
             bad |= (entry - entry).as_bits()  # all zeros if it is finite
         builder.store(bad.raw, failed)
         latch = builder.block
-    latch.terminator.set_metadata("llvm.loop", _loop_hints(module))
+    latch.terminator.set_metadata("llvm.loop", loop_hints(module))
     builder.ret(builder.load(failed))
     library.add_ir_module(module)
     for compiled in lane.compiled.values():
         library.add_linking_library(compiled.library)
     address = library.get_pointer_to_function(library.name)
-    obstacle = _obstacle(library.get_llvm_str())
-    return LaneMap(address, result.type, lane.noises, obstacle, (library, lane.compiled))
+    slow = obstacle(library.get_llvm_str())
+    return LaneMap(address, result.type, lane.noises, slow, (library, lane.compiled))

@@ -15,6 +15,7 @@ from numba.core import codegen, compiler, errors
 
 from mlsa_dist.errors import ModelError
 from mlsa_dist.kernels import usercode
+from mlsa_dist.kernels.vectorise import optimise
 
 
 class _LooplessLibrary(codegen.JITCodeLibrary):
@@ -24,18 +25,7 @@ class _LooplessLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        optimise(self._codegen, self._final_module, level=1, loops=False)
-
-
-def optimise(generator: Any, module: Any, level: int, loops: bool) -> None:
-    llvm = codegen.ll
-    tuning = llvm.create_pipeline_tuning_options(speed_level=level)
-    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = loops
-    tuning.slp_vectorization = False
-    builder = llvm.create_pass_builder(generator._tm, tuning)
-    manager = builder.getModulePassManager()
-    manager.add_refprune_pass()
-    manager.run(module, builder)
+        optimise(self._codegen, self._final_module, level=1)
 
 
 class _Compiler(compiler.Compiler):
@@ -100,6 +90,16 @@ def definition(function: Any) -> str:
     return locate(code.co_filename, code.co_firstlineno)
 
 
+def _advice(reason: str) -> str:
+    if "scipy" in reason:
+        return "SciPy does not compile. Φ(x) is `0.5 * math.erfc(-x / math.sqrt(2))`."
+    if "IMPORT_NAME" in reason:
+        return "Move the import to the top of the file."
+    if "yield" in reason:
+        return "Write a `for` loop in place of the generator."
+    return "Use numbers, tuples, NumPy arrays, `math` and your own helper functions."
+
+
 def _explain(role: str, function: FunctionType, error: Exception) -> ModelError:
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     reached = usercode.Reach({role: function}).functions.values()
@@ -125,7 +125,7 @@ def _explain(role: str, function: FunctionType, error: Exception) -> ModelError:
     return ModelError(
         f"`{role}` cannot be compiled: {reason[:300]}\n"
         f"  at {locate(*places[0]) if places else definition(function)}\n"
-        "Use numbers, tuples, NumPy arrays, `math` and your own helper functions."
+        f"{_advice(reason)}"
     )
 
 
