@@ -199,6 +199,6 @@ def _outcome(steering: Steering) -> Outcome:
     scheme = f"{len(terms)} indices on a {steering.hierarchy.name} grid of {nodes:,} nodes"
     if coarsest := steering.hierarchy.coarsest:
         scheme += f", at resolutions from {coarsest:,} to {terms[-1].coupling.fine:,}"
-    message = f"{steering.reason} {scheme}.".strip()
+    message = f"{steering.reason} Scheme: {scheme}.".strip()
     levels = list(map(_level, terms))
     return surface_outcome(target, list(patches.values()), levels, extras, steering.flags, message)

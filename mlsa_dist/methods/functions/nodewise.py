@@ -148,6 +148,7 @@ def _outcome(
     biases = np.array([node.bias for node in nodes])
     bias = np.hypot(grid_bias, evaluate(_patches(grid, biases, 0 * biases), points))
     patches = _patches(grid, *_sums([node.terms.values() for node in nodes]))
-    message = f"{reason} A grid of {' × '.join(map(str, shape_of(grid)))} nodes.".strip()
+    sides = " × ".join(map(str, shape_of(grid)))
+    message = f"{reason} Scheme: MLMC at each of {sides} nodes.".strip()
     extras = {"bias": Extra(("component",), bias)}
     return surface_outcome(target, patches, levels, extras, flags, message)
