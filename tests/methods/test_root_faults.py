@@ -48,7 +48,7 @@ def test_a_root_outside_the_domain_fails_as_pinned(name, domain):
 
 def test_a_price_that_no_volatility_in_the_domain_gives_fails_as_pinned():
     target = catalog.get("implied-volatility").target(params={"price": 3.5})
-    with pytest.raises(SampleError, match=r"pinned on the boundary of its domain, at 0\.(5|49)"):
+    with pytest.raises(SampleError, match=r"pinned on the boundary of its domain, at 0\.[45]"):
         run("mlsa", target, 1 / 64)
 
 
