@@ -6,8 +6,8 @@ resolution n is taken as a random smooth function of x = n^−α, with the covar
     c²·ℓ·x·x′/(x + x′ + ℓ).
 
 Below the bend ℓ it is a power series c₁x + c₂x² + … with cᵣ of about c·(2/ℓ)^(r−1), as Lemaire and
-Pagès assume. Above it, it grows like √x, as inner noise does. c and ℓ are averaged over by their
-likelihood, and α is the likeliest of a few. Every estimator's bias is linear in this function, so
+Pagès assume. Above it, it grows like √x, as inner noise does. c, ℓ and α are averaged over by
+their likelihood. Every estimator's bias is linear in this function, so
 its conditional mean and mean square follow in closed form.
 """
 
@@ -24,6 +24,8 @@ from mlsa_dist.outcome import Floats
 _BENDS = 2.0 ** np.arange(-3, 28)
 """The resolutions at which x = ℓ."""
 _AMPLITUDES = np.linspace(0.0, 1.0, 24)
+_NEGLIGIBLE = 0.05
+"""Orders so much less likely than the best are dropped, or the slowest would always decide."""
 _MISFIT = 0.003
 """No level's mean is trusted to follow the model more closely than this."""
 
@@ -83,6 +85,20 @@ class Differences(NamedTuple):
         return first
 
 
+class _Fit(NamedTuple):
+    """For one α. The measurements' covariance is diagonalised for each bend."""
+
+    order: float
+    evidence: float
+    weights: Floats
+    """The posterior, as (bend, amplitude)."""
+    sizes: Floats
+    """c², likewise."""
+    values: Floats
+    vectors: Floats
+    data: Floats
+
+
 class BiasModel:
     """One component's bias function, given its differences."""
 
@@ -111,9 +127,13 @@ class BiasModel:
         likely = max(settled / 4, 0.5)
         self._bends = (min(coarse.min(), likely) / 4 <= _BENDS) & (fine.max() * 4 >= _BENDS)
         self._prior = -0.7 * np.maximum(np.log2(_BENDS[self._bends] / likely), 0.0) ** 2
-        fits = {order: self._fit(order, means * self._scale) for order in orders}
-        self.order = max(orders, key=lambda order: orders[order] + fits[order][0])
-        _, self._weights, self._sizes, self._values, self._vectors, self._data = fits[self.order]
+        fits = [self._fit(order, prior, means * self._scale) for order, prior in orders.items()]
+        fits.sort(key=lambda fit: -fit.evidence)
+        chances = np.exp([fit.evidence - fits[0].evidence for fit in fits])
+        chances = chances[chances > _NEGLIGIBLE]
+        self._fits = list(zip(chances / chances.sum(), fits, strict=False))
+        self.order = fits[0].order
+        """The likeliest α."""
 
     def _against(self, resolutions: Floats, order: float) -> Floats:
         """The covariance of each measurement, over its error, with the bias at these."""
@@ -121,9 +141,7 @@ class BiasModel:
         count = len(self._scale)
         return (both[:, :count] - both[:, count:]) * self._scale[:, None]
 
-    def _fit(
-        self, order: float, data: Floats
-    ) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
+    def _fit(self, order: float, prior: float, data: Floats) -> _Fit:
         both, count = self._against(self._nodes, order), len(data)
         values, vectors = np.linalg.eigh((both[..., :count] - both[..., count:]) * self._scale)
         values, rotated = np.maximum(values, 1e-14 * values[:, -1:]), data @ vectors
@@ -132,30 +150,33 @@ class BiasModel:
         sizes = signal / values[:, -1:]
         spread = 1 + sizes[..., None] * values[:, None]
         logs = -0.5 * (rotated[:, None] ** 2 / spread + np.log(spread)).sum(axis=-1)
-        logs += 0.25 * np.log(signal)  # no sign of a bias is weak evidence of none
+        # No sign of a bias is weak evidence of none, but one far above all that shows is unlikely.
+        logs += 0.25 * np.log(signal) - np.maximum(np.log(signal / (2 + 2 * data @ data)), 0.0)
         logs += self._prior[:, None]
         weights = np.exp(logs - logs.max())
-        total = weights.sum()
-        return logs.max() + np.log(total), weights / total, sizes, values, vectors, rotated
+        evidence = prior + logs.max() + np.log(weights.sum())
+        return _Fit(order, evidence, weights / weights.sum(), sizes, values, vectors, rotated)
+
+    def _moments(self, fit: _Fit, biases: Biases) -> Floats:
+        links = fit.vectors.mT @ self._against(biases.resolutions, fit.order) @ biases.shares.T
+        sizes = fit.sizes[..., None]
+        gains = sizes / (1 + sizes * fit.values[:, None])
+        means = gains * fit.data[:, None] @ links
+        prior = biases.prior(fit.order)[self._bends, None]
+        variances = sizes * np.maximum(prior - gains @ links**2, 0.0)
+        return np.einsum("ba,mbad->md", fit.weights, [means, means**2 + variances])
 
     def predict(self, biases: Biases) -> tuple[Floats, Floats]:
         """The mean and the mean square of each design's bias."""
-        links = self._vectors.mT @ self._against(biases.resolutions, self.order) @ biases.shares.T
-        sizes = self._sizes[..., None]
-        gains = sizes / (1 + sizes * self._values[:, None])
-        means = gains * self._data[:, None] @ links
-        prior = biases.prior(self.order)[self._bends, None]
-        variances = sizes * np.maximum(prior - gains @ links**2, 0.0)
+        mean, square = np.sum([p * self._moments(fit, biases) for p, fit in self._fits], axis=0)
         unknown = self._skipped * abs(biases.shares[:, biases.resolutions < self._start]).sum(1)
-        weights = self._weights[..., None]
-        square = (weights * (means**2 + variances)).sum(axis=(0, 1))
-        return (weights * means).sum(axis=(0, 1))[biases.rows], (square + unknown**2)[biases.rows]
+        return mean[biases.rows], (square + unknown**2)[biases.rows]
 
     def constants(self) -> tuple[float, float]:
-        """|c₁| and the growth c̃ of the series in x, with |c₃| = |c₁|·c̃²."""
-        far = int(self._nodes.max()) * 2**12
-        square = self.predict(Biases([Design.single(Term.plain(far))]))[1][0]
-        first = np.sqrt(square) * float(far) ** self.order
-        thirds = 6 * self._sizes * _BENDS[self._bends, None] ** (4 * self.order)
-        third = np.exp(0.5 * (self._weights * np.log(thirds)).sum())
+        """|c₁| and the growth c̃ of the series in x at the likeliest α, with |c₃| = |c₁|·c̃²."""
+        far, fit = int(self._nodes.max()) * 2**12, self._fits[0][1]
+        square = self._moments(fit, Biases([Design.single(Term.plain(far))]))[1, 0]
+        first = np.sqrt(square) * float(far) ** fit.order
+        thirds = 6 * fit.sizes * _BENDS[self._bends, None] ** (4 * fit.order)
+        third = np.exp(0.5 * (fit.weights * np.log(thirds)).sum())
         return float(first), float(np.sqrt(third / first))

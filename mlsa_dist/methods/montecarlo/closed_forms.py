@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,9 @@ from mlsa_dist.methods.montecarlo.steering import Menus, conclude, measured, pil
 from mlsa_dist.methods.montecarlo.survey import Survey
 from mlsa_dist.methods.montecarlo.terms import Design, Term
 from mlsa_dist.outcome import Flag, Floats, Outcome
+
+_TOLERATED = 0.75
+"""The squared bias, as the levels show it, beyond which a pilot's constants are not believed."""
 
 
 class Expansion(NamedTuple):
@@ -142,21 +147,33 @@ def from_constants(survey: Survey, sized: Sized, counts: dict[Term, int]) -> Rou
     return (yield from _finish(survey, sized, counts))
 
 
+def _give_up(survey: Survey, menus: Menus) -> Rounds[Outcome]:
+    outcome = yield from measured(survey, menus, menus(survey.order).choose(survey))
+    note = "the closed forms gave no usable levels, so measured rounds were used"
+    return replace(outcome, message="; ".join(filter(None, [outcome.message, note])))
+
+
 def from_pilot(
     survey: Survey, menus: Menus, sizes: Callable[[Expansion], Sequence[Sized]], given: Constants
 ) -> Rounds[Outcome]:
+    """Measured rounds take over if the closed forms cannot keep to the limits or to the data."""
     ledger, model = survey.ledger, survey.ledger.target.model
+    survey.bias_given = given.first is not None
     choice = yield from pilot(survey, menus)
     expansion = Expansion(survey.order, given.first or 1.0, given.growth or 1.0)
     if models := survey.biases[ledger.steered]:
         first, growth = max(each.constants() for each in models)
         expansion = Expansion(survey.order, given.first or first, given.growth or growth)
-    if choice.flags or not (candidates := sizes(expansion)):
-        return (yield from measured(survey, menus, choice))
-    menu = Menu([each.design for each in candidates], model)
-    choice = menu.choose(survey, biases=np.array([each.bias for each in candidates]))
-    if Flag.BUDGET in choice.flags:
-        return (yield from measured(survey, menus, menus(survey.order).choose(survey)))
+    candidates = sizes(expansion)
+    if candidates and not survey.bias_given:
+        squares = Menu([each.design for each in candidates], model).biases(survey)[1]
+        sound = squares[:, ledger.steered].max(axis=1) <= _TOLERATED
+        candidates = list(compress(candidates, sound))
+    if candidates:
+        menu = Menu([each.design for each in candidates], model)
+        choice = menu.choose(survey, biases=np.array([each.bias for each in candidates]))
+    if not candidates or Flag.BUDGET in choice.flags:
+        return (yield from _give_up(survey, menus))
     sized = candidates[menu.designs.index(choice.design)]
     design, menu = sized.design, Menu([sized.design], model)
     work = [model.work(term.legs) for term in design.terms]
@@ -173,4 +190,6 @@ def from_pilot(
             ledger.aim(design)
             survey.assess()
             choice = menu.choose(survey)
+            if not survey.bias_given and (choice.bias[ledger.steered] ** 2 > _TOLERATED).any():
+                return (yield from _give_up(survey, menus))
     return (yield from _finish(survey, sized, counts))

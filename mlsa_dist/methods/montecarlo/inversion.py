@@ -170,9 +170,7 @@ class TailLedger(Ledger):
         window = min(max(2.5 * math.sqrt(noise), 0.05), 1.0)
         around, near = slope(window), slope(min(3 * noise, window))
         self._density = tail * (1 - tail) / around
-        self._uneven = (
-            not _ATOM < near / around < _GAP or around * window < self._cell()[1]
-        )
+        self._uneven = not _ATOM < near / around < _GAP or around * window < self._cell()[1]
         if self._cell()[1] > max(2 * self._grid.width, min(self._accuracy / 2, around / 50)):
             self._recentre()
 

@@ -78,6 +78,12 @@ class Menu:
     def _biases(self) -> Biases:
         return Biases(self.designs)
 
+    def biases(self, survey: Survey) -> Floats:
+        """The predicted mean and mean square, as (2, design, component)."""
+        if not survey.biases:
+            return np.zeros((2, len(self.designs), survey.profile.plain.shape[1]))
+        return np.stack([model.predict(self._biases) for model in survey.biases], axis=-1)
+
     def _variances(self, survey: Survey) -> Floats:
         profile, (places, fine, coarse, squares, links) = survey.profile, self._steps
         squares = squares + links * survey.ledger.bounded
@@ -98,11 +104,11 @@ class Menu:
         """
         ledger, steered = survey.ledger, survey.ledger.steered
         variances = self._variances(survey)
-        means = squares = np.zeros((len(self.designs), variances.shape[-1]))
-        if biases is not None:
-            means, squares = means + biases[:, None], squares + biases[:, None] ** 2
-        elif survey.biases:
-            means, squares = np.stack([model.predict(self._biases) for model in survey.biases], -1)
+        if biases is None:
+            means, squares = self.biases(survey)
+        else:
+            means = np.outer(biases, np.ones(variances.shape[-1]))
+            squares = means**2
         counts = np.zeros(len(self._index))
         for term in ledger.tallies.keys() & self._index.keys():
             counts[self._index[term]] = ledger.count(term)

@@ -115,14 +115,17 @@ class Profile:
 
         Pure inner noise gives their variances a ratio of 1, or of 1/2 with antithetic groups.
         """
-        bounds = (0.4 if antithetic else 0.7) * self.plain[1:]
+        order = 0.5 if self._ledger.bounded else 1.0
+        gap = 2 - 2 * self.resolutions[0] / self.resolutions[1]
+        bounds = (0.4 if antithetic else 0.7) * gap**0.5 * self.plain[1:]
         ratios = self.coupled / np.maximum(bounds, self.plain.max(axis=0) / 64)
         ratios[self.coupled <= _TINY] = 0.0
         close = (ratios <= 0.6) | (
             (ratios <= 1) & np.insert(ratios[1:] <= 1, len(ratios) - 1, False, 0)
         )
         found = np.where(close.any(axis=0), self.resolutions[close.argmax(axis=0)], np.inf)
-        return np.where(close[0], np.maximum(found * np.maximum(ratios[0], 1 / 8), 1.0), found)
+        below = self.resolutions[0] * np.maximum(ratios[0] ** (1 / order), 1 / 8)
+        return np.where(close[0], np.maximum(below, 1.0), found)
 
     def support(self) -> tuple[Floats, Floats]:
         """The samples and the events of the best-sampled level that has varied, by component."""

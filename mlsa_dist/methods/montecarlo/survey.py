@@ -35,6 +35,8 @@ class Survey:
 
     profile: Profile
     biases: Sequence[BiasModel] = ()
+    bias_given = False
+    """Whether the user has given the constants of the bias, so that the pilot may be short."""
     _wild = False
     _piloted = True
 
@@ -156,7 +158,8 @@ class Survey:
     def wants(self, choice: Choice) -> dict[Term, int]:
         """The counts for another round of the pilot, or nothing once it knows enough."""
         levels, least, left = len(self.ladder), self.least, self.left(bool(choice.flags))
-        goal = np.clip(0.3 * choice.saving, *(share * choice.cost for share in PILOT_SHARE))
+        worth = 0.0 if self.bias_given else 0.3 * choice.saving
+        goal = np.clip(worth, *(share * choice.cost for share in PILOT_SHARE))
         goal /= self._shares(levels).sum()
         allowance, finest = self._allowance, choice.design.finest
         if allowance < 0.6 * goal:
@@ -166,8 +169,7 @@ class Survey:
         for term in self.rungs[levels : levels + 3]:
             levels += term.resolution <= finest and 2 * least * self._work(term) <= self._allowance
         flat = self._flat()
-        beyond = choice.needed == np.inf and finest >= self.ladder[-1].resolution
-        if self._irregular() or (beyond and not choice.fixed):
+        if self._irregular() or (choice.needed == np.inf and not choice.fixed):
             least *= 4 if flat else 1
             further = self.rungs[len(self.ladder) : len(self.ladder) + 1]
             if further and self._work(further[0]) <= self._depth * self._unit:

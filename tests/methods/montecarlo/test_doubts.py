@@ -37,9 +37,9 @@ def test_a_gap_at_the_quantile():
 
 
 def test_an_infinite_variance():
-    outcome, cost = once("exact-mc", mlsa.Mean(gaussian(), inverse), 0.5)
+    outcome, cost = once("exact-mc", mlsa.Mean(gaussian(), inverse), 0.05)
     assert Flag.VARIANCE in outcome.flags
-    assert cost < 2e9
+    assert cost < 1e10
 
 
 def test_samples_that_never_vary():
