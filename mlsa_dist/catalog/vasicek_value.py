@@ -71,7 +71,8 @@ def _gaussian(rate: Any, forward: bool, p: Any) -> tuple[Any, Any, Floats]:
 
     Under the forward measure, a discounted mean is the bond's price times a plain one.
     """
-    loads = np.array(market(0.0, *np.eye(3), p)) - np.array(market(0.0, 0.0, 0.0, 0.0, p))[:, None]
+    a, b, c = np.eye(3)
+    loads = np.array(market(0.0, a, b, c, p)) - np.array(market(0.0, 0.0, 0.0, 0.0, p))[:, None]
     a, b, c = -loads[1] * forward
     after, _, gain = market(rate, a, b, c, p)
     return after, gain, loads[::2] @ loads[::2].T

@@ -24,7 +24,7 @@ def _place(x: Floats, centre: float, scale: float, half: int, cells: NDArray[np.
     for i in range(len(x)):
         gap = x[i] - centre
         # A double's exponent and leading bits count cells of equal relative width, with no log.
-        bits = np.float64(abs(gap) * scale + 1.0).view(np.int64)
+        bits = int(np.float64(abs(gap) * scale + 1.0).view(np.int64))
         away = min((bits >> (52 - _BITS)) - (1023 << _BITS), half)
         cells[i] = half + 1 + away if gap > 0.0 else half - away
 

@@ -139,7 +139,7 @@ def split_samples(samples: int, work: float, block_work: float = BLOCK_WORK) -> 
     return [(samples + index) // count for index in range(count)]
 
 
-def richardson_weights(refiners: Sequence[float], order: float = 1.0) -> Floats:
+def richardson_weights(refiners: ArrayLike, order: float = 1.0) -> Floats:
     """The w with Σ wᵢ = 1 and Σ wᵢ·nᵢ^(−αr) = 0 for r = 1…R−1, for refiners n and weak order α.
 
     They are the Lagrange polynomials on the nodes nᵢ^−α, taken at 0.

@@ -104,8 +104,8 @@ def _economy(
         text = f"more slowly than the cost grows, so `mlmc` costs {exponent}. Prefer `ml2r`"
     yield Remark(f"The variance falls {text}.")
     costs = np.array([level.cost / level.term.count for level in levels])
-    alone = [model.work([Leg(level.resolution)]) for level in levels]
-    alone = costs if isinstance(model, LevelModel) else np.array(alone)
+    alone = np.array([model.work([Leg(level.resolution)]) for level in levels])
+    alone = costs if isinstance(model, LevelModel) else alone
     steps = np.sqrt(costs * [level.term.variance[output] for level in levels])
     starts = np.sqrt(alone * [level.fine.variance[output] for level in levels])
     efforts = (starts + steps.sum() - np.cumsum(steps)) ** 2

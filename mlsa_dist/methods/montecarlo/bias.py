@@ -21,7 +21,7 @@ import numpy as np
 from mlsa_dist.methods.montecarlo.terms import Design, Term
 from mlsa_dist.outcome import Floats
 
-_BENDS = 2.0 ** np.arange(-3, 28)
+_BENDS: Floats = np.exp2(np.arange(-3.0, 28.0))
 """The resolutions at which x = ℓ."""
 _AMPLITUDES = np.linspace(0.0, 1.0, 24)
 _NEGLIGIBLE = 0.05
@@ -115,7 +115,7 @@ class BiasModel:
         self.regular = np.count_nonzero(data.coarse[first:] >= settled / 2)
         """How many levels tell of the limit."""
         settled = min(settled, data.fine[-1])
-        first = max(first, min(np.count_nonzero(data.coarse < settled / 8), len(data.means) - 1))
+        first = max(first, min(int(np.sum(data.coarse < settled / 8)), len(data.means) - 1))
         self._start = data.coarse[first] if first else 0.0
         self._skipped = float((abs(data.means) + data.errors)[:first].sum())
         table = np.concatenate([data, others], axis=1)

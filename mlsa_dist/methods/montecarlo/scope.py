@@ -24,7 +24,7 @@ _difference = lru_cache(4096)(Term.difference)
 
 def _deepest(model: Model, resolutions: Iterable[int]) -> list[int]:
     """A `LevelModel`'s `cost` may be a table that ends."""
-    known = []
+    known: list[int] = []
     for resolution in resolutions:
         try:
             model.work([Leg(resolution)])

@@ -159,7 +159,7 @@ class Survey:
         """The counts for another round of the pilot, or nothing once it knows enough."""
         levels, least, left = len(self.ladder), self.least, self.left(bool(choice.flags))
         worth = 0.0 if self.bias_given else 0.3 * choice.saving
-        goal = np.clip(worth, *(share * choice.cost for share in PILOT_SHARE))
+        goal = min(max(worth, PILOT_SHARE[0] * choice.cost), PILOT_SHARE[1] * choice.cost)
         goal /= self._shares(levels).sum()
         allowance, finest = self._allowance, choice.design.finest
         if allowance < 0.6 * goal:
