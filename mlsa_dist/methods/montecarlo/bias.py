@@ -124,7 +124,7 @@ class BiasModel:
         # Far from the limit come terms that fall faster than any power, as large deviations do.
         misfit = np.maximum(_MISFIT, 0.5 * (0.5 * settled / coarse - 1))
         self._scale = 1 / (errors + misfit * abs(means) + 1e-3)
-        likely = max(settled / 4, 0.5)
+        likely = max(settled / 4, 2.0)  # one or two steps are never yet a power series
         self._bends = (min(coarse.min(), likely) / 4 <= _BENDS) & (fine.max() * 4 >= _BENDS)
         self._prior = -0.7 * np.maximum(np.log2(_BENDS[self._bends] / likely), 0.0) ** 2
         fits = [self._fit(order, prior, means * self._scale) for order, prior in orders.items()]

@@ -91,11 +91,11 @@ class TailLedger(Ledger):
         self._root, self._density, self._uneven = 0.0, 1.0, False
         """The root is measured from the grid's centre."""
 
-    def begin(self, resolution: int) -> Rounds[None]:
-        samples = min(max(self.least_plain // 4, 64), 2**16)
-        work = samples * self.target.model.work([Leg(resolution)])
-        (result,) = yield [Locate("locate", work, resolution, samples)]
-        self.spent, self.cost[None] = work, result.cost
+    def begin(self, resolution: int, allowed: float = math.inf) -> Rounds[None]:
+        work = self.target.model.work([Leg(resolution)])
+        samples = int(max(min(self.least_plain / 4, allowed / work, 2**16), 64))
+        (result,) = yield [Locate("locate", samples * work, resolution, samples)]
+        self.spent, self.cost[None] = samples * work, result.cost
         centre, spread, extent = result.values
         width = min(self._accuracy / 4, (spread or extent or math.inf) / 1024)
         width = max(width, extent * 2.0**-36, math.ulp(centre))

@@ -108,8 +108,8 @@ class Ledger(ABC):
     @abstractmethod
     def reading(self, tally: Any, term: Term) -> Reading: ...
 
-    def begin(self, resolution: int) -> Rounds[None]:
-        """Whatever must be learnt before the first tally."""
+    def begin(self, resolution: int, allowed: float = math.inf) -> Rounds[None]:
+        """Whatever must be learnt before the first tally, with about so much work at most."""
         yield from ()
 
     def aim(self, design: Design) -> None:

@@ -88,7 +88,7 @@ class Menu:
         profile, (places, fine, coarse, squares, links) = survey.profile, self._steps
         squares = squares + links * survey.ledger.bounded
         variances = profile.whole(self._resolutions) * self._whole[:, None]
-        if len(places):
+        if len(places) and len(profile.coupled):
             np.add.at(variances, places.astype(int), squares[:, None] * profile.pair(fine, coarse))
         for term in survey.ledger.tallies:
             if (place := self._index.get(term)) is not None:

@@ -7,16 +7,18 @@ floor starts at that extrapolation and falls no faster than 1/samples.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.montecarlo.ledger import Ledger, Reading
 from mlsa_dist.methods.montecarlo.terms import Term
 from mlsa_dist.outcome import Floats
 
 ENOUGH_EVENTS = 8
-_TINY = 1e-280
+_TINY, _WIDEST = 1e-280, 1e60
 
 
 def shrunk(
@@ -49,6 +51,8 @@ class Profile:
     def _scaled(self, reading: Reading) -> Reading:
         count, mean, squares, jump = reading
         unit = self._accuracy
+        if math.sqrt(squares.max() / count) > _WIDEST * unit:
+            raise SampleError("The samples spread over 1e60 accuracies. Ask for a coarser one.")
         return Reading(count, mean / unit, squares / unit / unit, jump / unit / unit)
 
     def read(self, term: Term) -> Reading:

@@ -103,7 +103,7 @@ class Survey:
         return shares
 
     def begin(self) -> Rounds[None]:
-        yield from self.ledger.begin(self.rungs[0].resolution)
+        yield from self.ledger.begin(self.rungs[0].resolution, self._allowance)
         cheap = sum(self._work(term) <= 100 * self._unit for term in self.rungs[: 1 + _LEVELS])
         levels = min(max(cheap, _LEVELS), len(self.rungs))
         yield from self.ledger.fill(self._wanted(levels, self.least))

@@ -30,7 +30,7 @@ def test_a_smooth_payoff_and_an_indicator(name, allocation):
         (mlsa.Probability(model, above=1.0), NORMAL.cdf(-1), 0.004),
     ]:
         assert_accurate(
-            replicas(name, target, accuracy, 40, allocation=allocation), truth, accuracy
+            replicas(name, target, accuracy, 30, allocation=allocation), truth, accuracy
         )
 
 

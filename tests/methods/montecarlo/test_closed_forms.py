@@ -55,6 +55,16 @@ def test_levels_resolutions_and_samples(name, eps, m, beta):
     assert list(found.values()) == pytest.approx(q * total, abs=1)
 
 
+@pytest.mark.parametrize("name", ["romberg-mc", "multistep", "ml2r"])
+def test_given_constants_need_no_pilot(name):
+    given = {"bias_constant": 1.0, "variance": 2.0, "strong_constant": 6.0, "strong_order": 1}
+    given |= {} if name == "romberg-mc" else {"bias_growth": 0.5}
+    outcome, cost = once(name, target := mlsa.Mean(gaussian(), square), 0.02, **given)
+    assert cost == sum(job.cost for job in plan(name, target, 0.02, **given).jobs)
+    assert (outcome.flags, outcome.extras["pilot_cost"].values) == (0, 0)
+    assert outcome.estimate[0] == pytest.approx(1, abs=0.07)
+
+
 def test_a_quantile_from_given_constants():
     z = NORMAL.inv_cdf(0.9)
     settings = {"bias_constant": z / 2, "variance": 0.09 / NORMAL.pdf(z) ** 2}

@@ -54,6 +54,11 @@ def test_levels_that_do_not_telescope(name):
     assert cost <= 3.1e6
 
 
+def test_an_accuracy_beyond_all_reach():
+    with pytest.raises(mlsa.MlsaError, match="coarser"):
+        once("ml2r", mlsa.Mean(gaussian()), 1e-200)
+
+
 def test_levels_that_are_not_coupled():
     assert Flag.VARIANCE in once("mlmc", mlsa.Mean(levels(uncoupled=1)), 0.2)[0].flags
 
