@@ -1,9 +1,9 @@
 """How the driver, the scheduler and the store bear large studies.
 
-    python -m benchmarks.scale [million] [workers] [fusing] [feeding]
+    python -m benchmarks.scale [start] [million] [workers] [fusing] [feeding]
 
-Each run is a fresh process on the catalog's option, timed after compilation. `workers` and
-`fusing` compare wall times, so they need an idle machine with two cores.
+Each run is a fresh process on the catalog's option. All but `start` are timed after compilation.
+`start`, `workers` and `fusing` take wall times, so they need an idle machine with two cores.
 """
 
 import json
@@ -18,27 +18,23 @@ from pathlib import Path
 REPEATS = 3
 
 
-def measure(levels, tasks, scale, cluster="threads", workers=1, fuse=True):
-    """One run of `mlsa`, with `levels` tasks a replica."""
-    began = time.perf_counter()
+def option_study(levels, tasks, scale):
+    """`mlsa` with `levels` tasks a replica."""
     import mlsa_dist as mlsa
-    from mlsa_dist.runtime.running import execute
-    from mlsa_dist.store.writer import Store
 
     method = {"name": "mlsa", "start": 2, "coarsest": 2, "scale": scale}
     method["step"] = {"gain": 1, "offset": 100}
-    study = mlsa.Study(
-        target=mlsa.catalog.get("quadratic-option").target(),
-        methods=[method],
-        accuracy=2.0**-levels,
-        replicas=tasks // levels,
+    target = mlsa.catalog.get("quadratic-option").target()
+    return mlsa.Study(
+        target=target, methods=[method], accuracy=2.0**-levels, replicas=tasks // levels
     )
-    commits, commit = [], Store.commit
 
-    def timed_commit(store, batch):
-        commit(store, batch)
-        commits.append((time.perf_counter(), len(batch.records)))
 
+def measure(levels, tasks, scale, cluster="threads", workers=1, fuse=True):
+    import mlsa_dist as mlsa
+    from mlsa_dist.runtime.running import execute
+
+    study = option_study(levels, tasks, scale)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         scheduler_seconds = lambda: 0.0  # noqa: E731
         if cluster == "processes":
@@ -46,7 +42,6 @@ def measure(levels, tasks, scale, cluster="threads", workers=1, fuse=True):
             workers = None
             scheduler_seconds = lambda: cluster.run_on_scheduler(time.process_time)  # noqa: E731
         execute(study.select(replicas=8), f"{folder}/warm.zarr", cluster, workers, False, False)
-        Store.commit = timed_commit
         store = Path(folder) / "study.zarr"
         clocks = (time.perf_counter, time.process_time, scheduler_seconds)
         before = [clock() for clock in clocks]
@@ -60,7 +55,6 @@ def measure(levels, tasks, scale, cluster="threads", workers=1, fuse=True):
             "driver": driver,
             "scheduler": scheduler,
             "kernels": float(results.seconds.sum()),
-            "first": next(moment for moment, records in commits if records) - began,
             "peak": peak,
             "files": sum(path.is_file() for path in store.rglob("*")),
         }
@@ -109,13 +103,30 @@ def scale_for(seconds, levels=5):
     return 4 * seconds / (run["kernels"] / 250)
 
 
+def start():
+    """From the launch of Python to a result in the store, as a reader sees it."""
+    code = (
+        "import sys, mlsa_dist, benchmarks.scale as scale\n"
+        "mlsa_dist.run(scale.option_study(5, 10**6, 0.01), sys.argv[1], progress=False)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        store, began = Path(folder) / "study.zarr", time.perf_counter()
+        with subprocess.Popen([sys.executable, "-c", code, store]) as driver:
+            while not any(store.glob("status/c.*")):
+                assert driver.poll() is None
+                time.sleep(0.05)
+            print(
+                f"a million tasks: first results {time.perf_counter() - began:.1f} s after launch"
+            )
+            driver.kill()
+
+
 def million():
     small, large = (fresh(levels=5, tasks=tasks, scale=0.01) for tasks in (10**5, 10**6))
     for tasks, run in (10**5, small), (10**6, large):
         print(
             f"{tasks:>9,} tasks: {run['wall']:.1f} s, {run['driver']:.1f} s of CPU, "
-            f"first results {run['first']:.1f} s after "
-            f"launch, {run['peak'] / 1e6:.0f} MB, {run['files']} files"
+            f"{run['peak'] / 1e6:.0f} MB, {run['files']} files"
         )
     time_ratio, file_ratio = (large[key] / small[key] for key in ("driver", "files"))
     print(
@@ -148,10 +159,10 @@ def fusing():
 def feeding():
     """The driver is one Python process, and so is the scheduler: each has one core to give."""
     study = {"levels": 5, "scale": 0.01, "cluster": "processes"}
-    runs = [study | {"tasks": 3000, "fuse": False}, study | {"tasks": 60_000}]
+    runs = [study | {"tasks": 1500, "fuse": False}, study | {"tasks": 30_000}]
     unfused, fused = best(runs, lambda run: run["driver"])
-    task = fused["driver"] / 60_000
-    driver, scheduler = unfused["driver"] / 3000 - task, unfused["scheduler"] / 3000
+    task = fused["driver"] / 30_000
+    driver, scheduler = unfused["driver"] / 1500 - task, unfused["scheduler"] / 1500
     print(
         f"CPU time: {task * 1e6:.0f} µs a task in the driver; a batch adds {driver * 1e3:.2f} ms "
         f"in the driver and {scheduler * 1e3:.2f} ms in the scheduler"
@@ -164,7 +175,7 @@ def feeding():
         print(f"tasks of {seconds:g} s: one core for both feeds {cores:,.0f} cores")
 
 
-PARTS = {part.__name__: part for part in (million, workers, fusing, feeding)}
+PARTS = {part.__name__: part for part in (start, million, workers, fusing, feeding)}
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("{"):
