@@ -43,6 +43,11 @@ def lognormal(y, z, p):
     return math.exp(0.5 * y + 1.3 * z[0] - 1.3**2 / 2)
 
 
+def exposed(y, z, p):
+    """Exactly zero in 98% of the scenarios."""
+    return max(y - 2.05, 0.0) * math.exp(z[0] - 0.5)
+
+
 def student(y, z, p):
     return y + z[0] / math.sqrt((z[1] ** 2 + z[2] ** 2 + z[3] ** 2) / 3)
 
@@ -114,6 +119,9 @@ def trials():
     factors = mlsa.SDEModel(pull, unit, (0.0, 0.0, 0.0), 1.0, {"a": 0.0, "b": 0.0})
     return {
         "mostly zero, VaR 99%": Trial(var(loan, 0.99), 5e-4, default_rate(z(0.99))),
+        "zero in most scenarios, VaR 99.5%": Trial(
+            var(mlsa.NestedModel(first, exposed, 1, 1), 0.995), 0.003, z(0.995) - 2.05
+        ),
         "skewed noise, VaR 99%": Trial(var(skewed, 0.99), 0.02, math.exp(0.5 * z(0.99))),
         "skewed noise, ES 99%": Trial(es(skewed, 0.99), 0.02, skewed_es),
         "Student t(3) noise, VaR 95%": Trial(

@@ -40,7 +40,8 @@ class _Mean(Equation):
     def confirm(self, purse: Purse, estimate: Estimate, strata: Sequence[Stratum]) -> Rounds[bool]:
         """A payoff that has been constant so far may yet pay, and nothing says how much."""
         yield from ()
-        if estimate.stderr.any() or self._target.function is None:
+        silent = (estimate.stderr == 0) & (estimate.value == 0)
+        if self._target.function is None or (estimate.stderr.any() and not silent.any()):
             return True
         if strata[0].count < pilot_size(self._target.model, 2**21):
             return False

@@ -14,6 +14,7 @@ from mlsa_dist.outcome import Floats
 DEFENCE = 0.15
 """The share of scenarios from the model's own law. No weight exceeds its inverse, so a tail that
 the pilot missed is still sampled."""
+_FARTHEST = 8.3
 _WORTHWHILE = 0.7
 """A proposal is dropped unless it brings the tail's second moment under this share."""
 _SIMPLER = 0.92
@@ -75,7 +76,8 @@ class Proposal:
                 heights = (self.along[k] - self.across[k]) * np.einsum("i,ij->j", axis, part)
                 part *= self.across[k]
                 part += axis[:, None] * heights + self.shifts[k][:, None]
-        return u, self.weights(u)
+        # Beyond this the model's own law never goes, so the model need not be defined there.
+        return np.clip(u, -_FARTHEST, _FARTHEST), self.weights(u)
 
 
 def _fit(u: Floats, weights: Floats, members: Floats, shifted: bool) -> Proposal:

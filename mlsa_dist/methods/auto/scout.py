@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.streams import Stream
@@ -22,9 +23,10 @@ from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Probability, TailRisk, Target
 
 _SCENARIOS = 1536
-_ELITE = 0.1
-"""The share of a round's scenarios that the next proposal is fitted to, on the way to the tail."""
-_MOST_INNER = 2**18
+_ELITE = 154
+"""How many of a round's scenarios the next proposal is fitted to, on the way to the tail."""
+_MOST_INNER = 2**17
+_MOST_VALUES = 2**22
 _MOST_FACTORS = 256
 """With more outer normals than this, a pilot is too small to learn a proposal."""
 
@@ -155,8 +157,35 @@ def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal) -> Terr
     return Terrain(shape, sign, proposal, variance, noise, skew, (*np.maximum(moments, floors),))
 
 
+def _elite(values: Floats, quantile: float) -> tuple[NDArray[np.bool_], bool]:
+    """The scenarios that the next proposal is fitted to, and whether they are the tail itself."""
+    count = min(_ELITE, len(values) // 10 + 1)
+    level = min(quantile, float(np.partition(values, -count)[-count]))
+    # A loss that is mostly the same number has its tail beyond the ties.
+    tied = np.count_nonzero(values == level) > count / 2
+    arrived = np.count_nonzero(values > quantile) >= 0.7 * count
+    return values > level if tied else values >= level, bool(arrived)
+
+
+def _chance(target: Probability, sign: float, rows: Floats) -> tuple[float, float, Estimate]:
+    """The side of the threshold that is the tail, its weight, and the probability asked for."""
+    sign = sign or (1.0 if np.median(rows[1]) <= target.threshold else -1.0)
+    seen = float(rows[0, sign * rows[1] > sign * target.threshold].sum())
+    return sign, seen, Estimate.rough([seen if (target.below is None) == (sign > 0) else 1 - seen])
+
+
+def _deblurred(terrain: Terrain, inner: int) -> Terrain:
+    """Inner noise has widened the tail, and moved it outwards by about noise²/(2·scale)."""
+    tail, quantile, stderr, scale = terrain.shape
+    shift = terrain.noise**2 / inner / (2 * scale) * (1 - 2 * tail)
+    scale = math.sqrt(scale**2 - _blur(terrain, inner) ** 2)
+    return terrain._replace(
+        shape=Shape(tail, quantile - shift, math.hypot(stderr, shift / 2), scale)
+    )
+
+
 def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[Terrain]:
-    """Move the scenarios into the tail, then add inner samples until it shows through them."""
+    """Move the scenarios into the tail, and add inner samples until it shows through them."""
     model = target.model
     assert isinstance(model, NestedModel)
     sign, tail = tail_of(target) if isinstance(target, TailRisk) else (0.0, math.nan)
@@ -166,41 +195,34 @@ def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[T
         size = purse.afford(count, work)
         found = yield from purse.run_one(_Scout("scout", size * work, proposal, inner, size))
         rows = found.reshape(-1, size)
-        weights, u = rows[0], rows[6:]
         if isinstance(target, Probability):
-            sign = sign or (1.0 if np.median(rows[1]) <= target.threshold else -1.0)
-            seen = float(weights[sign * rows[1] > sign * target.threshold].sum())
-            purse.best = Estimate.rough(
-                [seen if (target.below is None) == (sign > 0) else 1 - seen]
-            )
+            sign, seen, purse.best = _chance(target, sign, rows)
             tail = min(max(seen, min(rmse, 0.1)), 0.9)
-        values = sign * rows[1]
+        weights, values, u = rows[0], sign * rows[1], rows[6:]
         shape = Shape.of(values, weights, tail)
         if isinstance(target, TailRisk):
             purse.best = rough(target, shape)
-        level = min(shape.quantile, float(np.quantile(values, 1 - _ELITE)))
-        arrived = np.count_nonzero(values >= shape.quantile) >= 0.7 * _ELITE * size
-        if len(u):
-            proposal = learn(u[:, values >= level], weights[values >= level])
+        elite, arrived = _elite(values, shape.quantile)
+        if len(u) and elite.any():
+            proposal = learn(u[:, elite], weights[elite])
+        if size < count and not (arrived or (proposal and shape.scale)):
+            raise purse.exhausted()
         # The noise is judged on the tail that this round has reached.
-        reached = tail if arrived else min(max(weights[values >= level].sum(), tail), 0.9)
+        reached = tail if arrived else min(max(weights[elite].sum(), tail), 0.9)
         terrain = _terrain(rows, sign, reached, proposal)
         blur = _blur(terrain, inner)
-        if size < count and not arrived and not (proposal and terrain.shape.scale):
-            raise purse.exhausted()
+        room = not arrived and count * tail < 100 and rows.size < _MOST_VALUES
         if not blur < 0.75 * terrain.shape.scale:
-            if inner >= _MOST_INNER or (inner >= 2**12 and not blur):
+            if inner >= _MOST_INNER or (inner >= 2**11 and not blur):
                 raise Doubt(Flag.ATOM, ATOM)
             inner *= 4
+            # The level reached may lie inside an atom, and a smaller elite gets past it.
+            count *= 2 if room and count * inner < 2**24 else 1
         elif arrived:
-            scale = math.sqrt(terrain.shape.scale**2 - blur**2)
-            # Inner noise has moved the quantile outwards, by about noise²/(2·scale).
-            shift = terrain.noise**2 / inner / (2 * terrain.shape.scale) * (1 - 2 * tail)
-            stderr = math.hypot(shape.stderr, shift / 2)
-            return terrain._replace(shape=Shape(tail, shape.quantile - shift, stderr, scale))
+            return _deblurred(terrain, inner)
         elif proposal and climbs < 12:
-            climbs += 1
-        elif count * tail < 100 and count * (6 + len(u)) < 2**22:
+            climbs, count = climbs + 1, _SCENARIOS
+        elif room:  # with no proposal to go by, only more scenarios reach further out
             count *= 4
         else:
             return _terrain(rows, sign, tail, proposal)

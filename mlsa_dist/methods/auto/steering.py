@@ -125,7 +125,8 @@ class _Survey:
             for term, variance, s in zip(terms, self.variances, strata, strict=True)
         ]
         stderr = np.sqrt((self.variances / counts).sum(0))
-        bias = np.array([each.size for each in self.biases]) + 1e-6 * rmse  # for rounding
+        # A bias that was measured as small but vaguely is not known to be small.
+        bias = np.array([math.hypot(each.size, each.noise, 1e-6 * rmse) for each in self.biases])
         self.estimate = Estimate(value, stderr, bias, levels, ladder.describe())
         self.wanted = np.isfinite(equation.tolerances)
 
@@ -181,7 +182,7 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
         purse.best = estimate = survey.estimate
         if not np.isfinite(estimate.stderr[survey.wanted]).all():
             raise Doubt(Flag.VARIANCE, "the variance of the samples overflows.")
-        bias = np.minimum(estimate.bias, BIAS_SHARE * goal)
+        bias = np.minimum([each.size for each in survey.biases], BIAS_SHARE * goal)
         stderr = np.minimum(np.sqrt(0.98 * goal**2 - bias**2), _STDERR_SHARE * goal)
         excess = float((estimate.stderr / stderr)[survey.wanted].max())
         # With too small a budget, aim for the best that it can buy.
