@@ -32,7 +32,7 @@ def _sweeps(purse: Purse, target: Target, terrain: Terrain, tolerance: float) ->
     # The terms of order 1/K² in the bias of an exponential tail. A cap chosen by measured steps
     # alone could stop before rare inner events have begun to show in them.
     second_order = ((terrain.noise / scale) ** 4 / 8 + terrain.skew / scale**3 / 6) * scale
-    cap = max(math.sqrt(second_order / (0.14 * tolerance)), 6 * first)
+    cap = max(math.sqrt(second_order / (0.14 * tolerance)), 6 * first, terrain.inner)
     cap = min(cap, MAX_RESOLUTION / 4)
     doublings = round(math.log2(cap / first))
     first = max(math.ceil(cap / 2**doublings), 2)

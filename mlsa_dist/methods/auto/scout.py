@@ -96,6 +96,8 @@ class Terrain(NamedTuple):
     """Its third central moment, in the same units."""
     moments: tuple[float, float]
     """The variances of the weighted shortfall and of the weighted indicator."""
+    inner: int
+    """The inner samples through which the tail was seen."""
 
     @property
     def weight(self) -> float:
@@ -127,17 +129,17 @@ class _Scout(Job):
         return Result(np.vstack([rows, kept]).ravel(), scenarios.cost)
 
 
-def _blur(terrain: Terrain, count: int) -> float:
-    """The scale that the noise of so many inner samples would give the tail all by itself."""
+def _blur(terrain: Terrain) -> float:
+    """The scale that the pilot's inner noise would give the tail all by itself."""
     if not terrain.noise:
         return 0.0
     inner, outer = window(terrain.shape.tail)
     gap = NormalDist().inv_cdf(outer) - NormalDist().inv_cdf(inner)
-    jumps = terrain.skew / terrain.noise**2 / count
-    return terrain.noise / math.sqrt(count) * gap / math.log(outer / inner) + 0.7 * jumps
+    jumps = terrain.skew / terrain.noise**2 / terrain.inner
+    return terrain.noise / math.sqrt(terrain.inner) * gap / math.log(outer / inner) + 0.7 * jumps
 
 
-def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal) -> Terrain:
+def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal, inner: int) -> Terrain:
     weights, values, firsts, variances, thirds, slopes = rows[:6]
     shape = Shape.of(sign * values, weights, tail)
     # Scenarios are picked by one half of their inner samples and measured on the other, or a
@@ -154,7 +156,9 @@ def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal) -> Terr
     moments = (features**2 * scaled * weights).sum(1) - (features * weights).sum(1) ** 2
     floors = 0.05 * tail**2 * np.array([shape.scale**2, 1.0])
     noise = math.sqrt(variance) * slope
-    return Terrain(shape, sign, proposal, variance, noise, skew, (*np.maximum(moments, floors),))
+    return Terrain(
+        shape, sign, proposal, variance, noise, skew, (*np.maximum(moments, floors),), inner
+    )
 
 
 def _elite(values: Floats, quantile: float) -> tuple[NDArray[np.bool_], bool]:
@@ -174,11 +178,11 @@ def _chance(target: Probability, sign: float, rows: Floats) -> tuple[float, floa
     return sign, seen, Estimate.rough([seen if (target.below is None) == (sign > 0) else 1 - seen])
 
 
-def _deblurred(terrain: Terrain, inner: int) -> Terrain:
+def _deblurred(terrain: Terrain) -> Terrain:
     """Inner noise has widened the tail, and moved it outwards by about noise²/(2·scale)."""
     tail, quantile, stderr, scale = terrain.shape
-    shift = terrain.noise**2 / inner / (2 * scale) * (1 - 2 * tail)
-    scale = math.sqrt(scale**2 - _blur(terrain, inner) ** 2)
+    shift = terrain.noise**2 / terrain.inner / (2 * scale) * (1 - 2 * tail)
+    scale = math.sqrt(scale**2 - _blur(terrain) ** 2)
     return terrain._replace(
         shape=Shape(tail, quantile - shift, math.hypot(stderr, shift / 2), scale)
     )
@@ -209,8 +213,8 @@ def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[T
             raise purse.exhausted()
         # The noise is judged on the tail that this round has reached.
         reached = tail if arrived else min(max(weights[elite].sum(), tail), 0.9)
-        terrain = _terrain(rows, sign, reached, proposal)
-        blur = _blur(terrain, inner)
+        terrain = _terrain(rows, sign, reached, proposal, inner)
+        blur = _blur(terrain)
         room = not arrived and count * tail < 100 and rows.size < _MOST_VALUES
         if not blur < 0.75 * terrain.shape.scale:
             if inner >= _MOST_INNER or (inner >= 2**11 and not blur):
@@ -219,10 +223,10 @@ def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[T
             # The level reached may lie inside an atom, and a smaller elite gets past it.
             count *= 2 if room and count * inner < 2**24 else 1
         elif arrived:
-            return _deblurred(terrain, inner)
+            return _deblurred(terrain)
         elif proposal and climbs < 12:
             climbs, count = climbs + 1, _SCENARIOS
         elif room:  # with no proposal to go by, only more scenarios reach further out
             count *= 4
         else:
-            return _terrain(rows, sign, tail, proposal)
+            return _terrain(rows, sign, tail, proposal, inner)

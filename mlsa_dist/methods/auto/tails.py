@@ -140,6 +140,8 @@ class Quantile(Equation):
 
     def is_stale(self, estimate: Estimate, rmse: float) -> bool:
         coarse = self.probe.uncertainty > max(12 * rmse, 2 * estimate.stderr[-1])
+        if coarse:  # or the grid would close in on an atom for ever
+            self._check_density()
         return not self._inside or coarse
 
     def aim(self, purse: Purse, estimate: Estimate, resolution: int) -> Rounds[None]:
@@ -148,7 +150,6 @@ class Quantile(Equation):
         self._misses += not self._inside
         if self._misses > 8:
             raise Doubt(Flag.ATOM, ATOM)
-        self._check_density()
         spread = max(
             estimate.stderr[-1], old.uncertainty / 8, min(estimate.bias[-1], old.uncertainty)
         )
