@@ -70,5 +70,5 @@ def sensitivity_orders(paths, steps=(16, 32, 64, 128, 256)):
 
 if __name__ == "__main__":
     for name, (*_, theory) in RATES.items():
-        print(f"{name:36} {measured(name, 40_000):5.2f}   theory {theory}", flush=True)
-    print("strong order of the sensitivities: {:.3f} and {:.3f}".format(*sensitivity_orders(10**6)))
+        print(f"{name:36} {measured(name, 20_000):5.2f}   theory {theory}", flush=True)
+    print("strong order of the sensitivities: {:.3f} and {:.3f}".format(*sensitivity_orders(200_000)))

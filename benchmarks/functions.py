@@ -84,10 +84,10 @@ def trial(known, method, replicas, **settings):
 def report_trials():
     for name, make in HARD.items():
         known = make()
-        _line(name, known.accuracy, *trial(known, "mimc", 20))
+        _line(name, known.accuracy, *trial(known, "mimc", 10))
     for accuracy in 0.16, 0.08, 0.04, 0.02:
         known = price("call", 2, accuracy, "milstein")
-        _line("call, 2-D, Milstein", accuracy, *trial(known, "mimc", 8))
+        _line("call, 2-D, Milstein", accuracy, *trial(known, "mimc", 6))
     for payoff, accuracy in ("call", 0.05), ("digital", 0.8):
         for grid in "sparse", "tensor", "auto":
             figures = trial(price(payoff, 4, accuracy), "mlfa", 3, grid=grid)

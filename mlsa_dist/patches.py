@@ -65,7 +65,7 @@ def evaluate(patches: Sequence[Patch], points: Floats, errors: bool = False) -> 
     total = np.zeros(len(points))
     for patch in patches:
         whole = patch.spread(patch.stderr if errors else patch.values)
-        step = max(2**18 >> np.count_nonzero(patch.levels), 1)
+        step = max(2**18 >> sum(map(bool, patch.levels)), 1)
         for start in range(0, len(points), step):
             nodes, weights = corners(patch.levels, points[start : start + step])
             part = (whole[nodes] * weights).sum(axis=0)

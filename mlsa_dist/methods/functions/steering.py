@@ -42,6 +42,9 @@ _HEAVY = "A few outliers make up the variance: the tails of the payoff may be to
 class Steering:
     """One replica. After `rounds`, `terms` hold the estimate."""
 
+    stderr: float
+    _samples: Samples
+
     def __init__(
         self,
         hierarchy: Hierarchy,
