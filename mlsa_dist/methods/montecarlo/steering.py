@@ -56,8 +56,9 @@ def _top_up(survey: Survey, choice: Choice) -> dict[Term, int]:
     done = np.minimum(have, need) @ work / max(need @ work, 1e-300)
     more = np.maximum(need * (0.1 if done < 0.03 else 0.5 if done < 0.3 else 1.0), floor) - have
     if more @ work > left:
-        more = np.floor(more * (left / (more @ work)))
-        more = np.maximum(more, np.maximum(FEWEST - have, 0))
+        musts = np.maximum(FEWEST - have, 0)
+        share = max(left - musts @ work, 0.0) / max((more - musts) @ work, 1e-300)
+        more = musts + np.floor((more - musts) * share)
     return {term: math.ceil(n) for term, n in zip(terms, have + more, strict=True) if more.any()}
 
 

@@ -81,7 +81,11 @@ class Survey:
     def with_rungs(self, counts: dict[Term, int]) -> dict[Term, int]:
         """Also the levels that join these terms to the ladder, so that they inform the bias."""
         top = max((i for i, term in enumerate(self.rungs) if term in counts), default=0)
-        return counts | {term: FEWEST for term in self.rungs[:top] if term not in counts}
+        joined = counts | {term: FEWEST for term in self.rungs[:top] if term not in counts}
+        return joined if self._price(joined) <= self.left() else counts
+
+    def _price(self, counts: dict[Term, int]) -> float:
+        return sum(max(n - self.ledger.count(t), 0) * self._work(t) for t, n in counts.items())
 
     def _wanted(self, levels: int, least: int) -> dict[Term, int]:
         shares = zip(self.rungs[:levels], self._shares(levels), strict=True)
@@ -175,10 +179,9 @@ class Survey:
             if further and self._work(further[0]) <= self._depth * self._unit:
                 levels = max(levels, len(self.ladder) + 1)
         wanted = self._wanted(levels, least)
-        extra = sum(max(n - self.ledger.count(t), 0) * self._work(t) for t, n in wanted.items())
         # Levels that the design samples anyway need no round of their own.
         worthwhile = levels > len(self.ladder) or least > self.least or self._allowance > allowance
-        if worthwhile and 0 < extra <= left / 3:
+        if worthwhile and 0 < self._price(wanted) <= left / 3:
             return wanted
         self._allowance = allowance
         return {}
