@@ -159,9 +159,14 @@ def _buy(purse: Purse, ladder: Ladder, probe: Probe, totals: Floats) -> Rounds[N
 def _needs_level(ladder: Ladder, survey: _Survey, rmse: float, final: bool) -> bool:
     """A level costs more than a small bias does, so noise alone must seldom ask for one."""
     biases = [bias for bias, wanted in zip(survey.biases, survey.wanted, strict=True) if wanted]
-    doubt = ladder.tolerated_noise + (0 if final else 2)
-    worst = max(biases, key=lambda bias: bias.size - doubt * bias.noise)
-    if not ladder.is_blurred() and worst.size - doubt * worst.noise <= BIAS_SHARE * rmse:
+
+    def size(bias: Bias) -> float:
+        if not final:
+            return bias.size - (ladder.tolerated_noise + 2) * bias.noise
+        return bias.size - ladder.tolerated_noise * min(bias.noise, 0.4 * rmse)
+
+    worst = max(biases, key=size)
+    if not ladder.is_blurred() and size(worst) <= BIAS_SHARE * rmse:
         return False
     top = ladder.strata[-1].source.resolution
     if worst.stuck or top / ladder.decay[0] > MAX_RESOLUTION:

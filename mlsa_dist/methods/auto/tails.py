@@ -96,6 +96,21 @@ def _curves(strata: Sequence[Stratum]) -> Floats:
     return np.sum([stratum.curve / stratum.count for stratum in strata], 0).reshape(-1, CELLS + 1)
 
 
+def _monotone(tails: Floats, level: float) -> Floats:
+    """A falling curve that crosses the level where this one does, nearest to the centre.
+
+    Far from there the estimate may swing widely, and sorting all of it would shift the crossing.
+    """
+    crossings = np.flatnonzero((tails[:-1] > level) & (tails[1:] <= level))
+    if not len(crossings):
+        return np.sort(tails)[::-1]
+    at = crossings[np.abs(crossings - CELLS // 2).argmin()]
+    start, stop = max(at - CELLS // 16, 0), at + CELLS // 16
+    near = np.sort(tails[start:stop])[::-1]
+    before = np.maximum(np.maximum.accumulate(tails[:start][::-1])[::-1], near[0])
+    return np.concatenate([before, near, np.minimum(np.minimum.accumulate(tails[stop:]), near[-1])])
+
+
 def tail_of(target: TailRisk) -> tuple[float, float]:
     """(sign, tail). A low quantile is a high one of −X."""
     flipped = target.alpha < 0.5 and target.kind != "es"
@@ -115,12 +130,11 @@ class Quantile(Equation):
         self._density, self._inside, self._misses = shape.tail / shape.scale, True, 0
 
     def _crossing(self, tails: Floats, level: float) -> float:
-        """Where the tail, sorted to make it monotone, falls to a level."""
-        return float(np.interp(level, np.sort(tails), self.probe.edges[::-1]))
+        return float(np.interp(level, tails[::-1], self.probe.edges[::-1]))
 
     def read(self, strata: Sequence[Stratum], noise: Floats) -> Reading:
         grid, tail, curves = self.probe, self._shape.tail, _curves(strata)
-        tails, edges = curves[0], grid.edges
+        tails, edges = _monotone(curves[0], tail), grid.edges
         offset = self._crossing(tails, tail)
         self._inside = abs(offset) < 0.6 * grid.reach
         if self._inside:
@@ -135,7 +149,7 @@ class Quantile(Equation):
         linear = self._inside and noise[-1] < 0.3 * min(tail, 1 - tail)
         if not grid.shortfall:
             return Reading(np.array([var]), np.array([gain]), linear)
-        es = np.interp(offset, edges, edges + (curves[1] - edges * tails) / tail)
+        es = np.interp(offset, edges, edges + (curves[1] - edges * curves[0]) / tail)
         return Reading(np.array([grid.centre + es, var]), np.array([1 / tail, gain]), linear)
 
     def is_stale(self, estimate: Estimate, rmse: float) -> bool:
