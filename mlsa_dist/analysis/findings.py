@@ -100,18 +100,10 @@ class _Race:
             for m, gain in gains.items()
             if np.isfinite(gain.value) and gain.interval(self.replicas.confidence)[0] <= 1
         ]
-        headline = f"At {at}, {winner} is the cheapest method"
-        if len(self.rivals) < len(self.curves):
-            headline += " without exact samples"
-        # The widest margin, unless it rests on a long extrapolation.
+        # The headline gives the widest margin that needs no long extrapolation.
         near = [m for m in gains if self.curves[m].error[0].min() < self.error + np.log(3)]
-        if beaten := [m for m in near if gains[m].value > 1 and names[m] not in level]:
-            last = beaten[-1]
-            headline += f": {number(gains[last].value, 2)} times cheaper than {names[last]}"
-            headline += " (extrapolated)" if self._caveat(last) or self._caveat(self.winner) else ""
-        if level:
-            headline += f", though level with {listing(level, 4)} within sampling error"
-        yield f"{headline}."
+        beaten = [m for m in near if gains[m].value > 1 and names[m] not in level]
+        yield f"At {at}, {self._verdict(beaten[-1] if beaten else None, level)}."
         yield f"{winner} needs a cost of {cost} a replica{self._caveat(self.winner)}."
         for method in gains:
             yield f"{names[method]} {self._needs(method)}."
@@ -119,6 +111,20 @@ class _Race:
         yield from self._crossover()
         for method in [m for m in self.curves if m not in self.rivals]:
             yield f"{names[method]}, on exact samples, {self._needs(method)}."
+
+    def _verdict(self, beaten: int | None, level: list[str]) -> str:
+        names = self.replicas.methods
+        method = "method without exact samples" if len(self.rivals) < len(self.curves) else "method"
+        if level and beaten is None:
+            tied = listing([names[self.winner], *level])
+            return f"no {method} is clearly the cheapest: {tied} are level within sampling error"
+        text = f"{names[self.winner]} is the cheapest {method}"
+        if beaten is not None:
+            text += f": {number(self.gain(beaten).value, 2)} times cheaper than {names[beaten]}"
+            text += " (extrapolated)" if self._caveat(beaten) or self._caveat(self.winner) else ""
+        if level:
+            text += f", though level with {listing(level, 4)} within sampling error"
+        return text
 
     def _needs(self, method: int) -> str:
         gain, curve = self.gain(method), self.curves[method]

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from mlsa_dist.analysis.bootstrap import Bootstrap, Estimate, unknown
 from mlsa_dist.analysis.replicas import Replicas, Row, bounded, record
@@ -66,9 +65,13 @@ def _levels(replicas: Replicas, row: Row) -> dict[int, dict[str, Estimate]]:
         for name in ("samples", "cost", "resolution")
     )
     rng = np.random.default_rng([row.method, row.accuracy])
+    # Self-tuning replicas may choose different ladders of resolutions, which must not be averaged.
+    # The first two rungs fix the rest.
+    ladder = np.unique(np.nan_to_num(resolution[:, :2]), axis=0, return_inverse=True)[1]
+    ran = (samples > 0) & (ladder == np.bincount(ladder).argmax())[:, None]
     levels = {}
-    for level in np.flatnonzero((samples > 0).any(axis=0)).tolist():
-        use = _commonest(resolution[:, level], samples[:, level] > 0)
+    for level in np.flatnonzero(ran.any(axis=0)).tolist():
+        use = ran[:, level]
         bootstrap, drawn = Bootstrap(row.case[use], rng), samples[use, level]
         levels[level] = {
             "mean": bootstrap.mean(mean[use, level]),
@@ -80,13 +83,6 @@ def _levels(replicas: Replicas, row: Row) -> dict[int, dict[str, Estimate]]:
             "noise": unknown(np.sqrt(np.mean(variance[use, level] / drawn) / use.sum())),
         }
     return levels
-
-
-def _commonest(resolution: Floats, ran: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Self-tuning replicas may give a level different resolutions, which must not be averaged."""
-    resolution = np.nan_to_num(resolution)
-    values, counts = np.unique(resolution[ran], return_counts=True)
-    return ran & (resolution == values[counts.argmax()])
 
 
 def _fit(levels: dict[int, dict[str, Estimate]], name: str) -> Floats:

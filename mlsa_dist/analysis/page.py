@@ -130,7 +130,7 @@ def _provenance(attrs: dict[str, Any]) -> dict[str, Any]:
     target = study.get("target", {})
     facts = {
         "seed": str(study.get("seed", "")),
-        "target": " ".join([target.get("kind", ""), pairs(target.get("arguments", {}))]).strip(),
+        "target": ", ".join(filter(None, [target.get("kind"), pairs(target.get("arguments", {}))])),
         "parameters": pairs(target.get("params", {})),
         "versions": pairs(attrs.get("versions", {})),
         "later versions": "; ".join(map(pairs, attrs.get("later_versions", []))),

@@ -71,7 +71,7 @@ def draw(chart: Chart) -> Figure:
     rows = -(-count // columns)
     width = {1: 5.6, 2: 9.0, 3: 11.4}[columns]
     styles = chart.legend
-    inches = [0.6 + 0.068 * min(len(style.label), 40) for style in styles] or [1]
+    inches = [0.7 + 0.075 * min(len(style.label), 40) for style in styles] or [1]
     across = len(inches) if sum(inches) < width else max(int(width / max(inches)), 1)
     height = (3.4 if columns < 3 else 2.9) * rows + 0.22 * -(-len(styles) // across)
     figure = Figure(figsize=(width, height), layout="constrained")

@@ -51,15 +51,18 @@ class Curve(NamedTuple):
         with np.errstate(divide="ignore"):
             return np.where(falls >= 0, -np.inf, 1 / falls)
 
+    def onward(self) -> Floats:
+        """The slope beyond the measured points: the fitted one, or for one point the theory's."""
+        return self.slope() if len(self.columns) > 1 else np.full(DRAWS + 1, self.theory)
+
     def work_at(self, error: Floats) -> Floats:
         """The log of the least work that reaches a log error, given for each draw.
 
-        Between measured points it is interpolated. Beyond them it follows the fitted slope, or
-        the theory's if there is only one point.
+        Between measured points it is interpolated. Beyond them it follows `onward`.
         """
         order = np.argsort(self.work[0])
         work, reached = self.work[:, order], self.error[:, order]
-        draw, slope = np.arange(len(work)), self.slope() if len(order) > 1 else self.theory
+        draw, slope = np.arange(len(work)), self.onward()
         enough = reached <= error[:, None]
         after = np.where(enough.any(axis=1), enough.argmax(axis=1), reached.argmin(axis=1))
         before = np.maximum(after - 1, 0)
@@ -181,7 +184,7 @@ def costliest(replicas: Replicas) -> int:
     curves = {m: curve for m, curve in curves.items() if curve.columns}
     if not curves:
         return 0
-    # A method whose error does not fall has no cost at any other error to compare with.
-    curves = {m: c for m, c in curves.items() if np.isfinite(c.slope()[0])} or curves
+    # A method with no slope to follow has no cost at any other error to compare with.
+    curves = {m: c for m, c in curves.items() if np.isfinite(c.onward()[0])} or curves
     error = np.full(DRAWS + 1, max(curve.error[0].min() for curve in curves.values()))
     return max(curves, key=lambda m: np.nan_to_num(curves[m].work_at(error)[0], nan=-np.inf))

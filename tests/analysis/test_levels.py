@@ -43,8 +43,9 @@ def test_replicas_on_another_ladder_are_not_mixed_in():
     results = synthetic(DEEP, [0.1])
     results.level_resolution[..., :5, :] *= 2
     results.level_variance[..., :5, :, :] = 1e6
+    results.level_samples[..., 5:, 4] = np.nan  # only the other ladder reaches the last level
     rates = analysis.level_rates(results)
-    assert (rates.replicas == 45).all()
+    np.testing.assert_array_equal(rates.replicas.squeeze(), [45, 45, 45, 45, np.nan])
     assert rates.strong_rate.item() == pytest.approx(0.5)
 
 

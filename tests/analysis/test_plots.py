@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlsa_dist import analysis
-from mlsa_dist.analysis import export, traces
+from mlsa_dist.analysis import export, paper, traces
 from mlsa_dist.analysis.plots import charts
 from mlsa_dist.analysis.replicas import Replicas
 from mlsa_dist.analysis.tables import Summary
@@ -69,6 +69,15 @@ def test_many_cases_share_their_rmse_with_their_neighbours():
     rmse = of(drawn(results)["cases"].panels[1], "sa")
     np.testing.assert_allclose(rmse.x, np.arange(102, 150, 5))
     np.testing.assert_allclose(rmse.y, np.arange(20, 30))
+
+
+@pytest.mark.parametrize("methods", [3, 4, 9])
+def test_legends_fit_their_figure(methods):
+    laws = {
+        f"ml{i}" if methods < 9 else f"sigma-admlsa-{i}": Law(2 + i / 2) for i in range(methods)
+    }
+    figure = paper.draw(drawn(synthetic(laws, replicas=2))["cost"])
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
 
 
 def test_histograms_are_densities_beside_the_reported_law():

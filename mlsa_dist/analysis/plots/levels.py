@@ -7,6 +7,7 @@ from mlsa_dist.analysis.plots.spec import (
     Chart,
     Panel,
     Series,
+    level_line,
     method_style,
     whole_axis,
 )
@@ -94,6 +95,8 @@ def bias(summary: Summary) -> Chart | None:
         caption = "h is one over the inner samples or time steps. The true value lies at h = 0."
         return Chart("bias", "Estimate against h", caption, [panel])
     sizes = np.concatenate([np.asarray(series.x) for series in scaled] or [np.ones(1)])
+    # Without zero in view, noise would fill the panel and look like a trend.
+    scaled.append(level_line(sizes, 0))
     panels = [
         Panel(Axis("h"), Axis("bias"), plain),
         Panel(Axis("1/h", log=sizes.max() > 8 * sizes.min()), Axis("bias / h"), scaled),

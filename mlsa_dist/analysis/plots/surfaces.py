@@ -41,13 +41,8 @@ def surface(summary: Summary) -> Chart | None:
         panels = [panel for row in replicas.tightest() for panel in _maps(replicas, row, nodes)]
     if len(over) > 2:
         caption += " The maps hold the other parameters at the middle of their ranges."
-        for name, x in zip(over, nodes.T, strict=True):
-            series = [
-                Series(method_style(replicas, row.method), x, _pointwise(replicas, row), "points")
-                for row in replicas.tightest()
-            ]
-            label = "RMSE" if replicas.has_reference else "sd"
-            panels.append(Panel(Axis(name), Axis(f"{label} at a point", log=True), series))
+        caption += " The curves average over them."
+        panels += [_profile(replicas, Axis(name), x) for name, x in zip(over, nodes.T, strict=True)]
     return Chart("surface", "The function and its error", caption, panels)
 
 
@@ -56,6 +51,17 @@ def _pointwise(replicas: Replicas, row: Row) -> Floats:
         return np.sqrt(np.mean(row.error**2, axis=0))
     first = row.estimate[row.case == row.case[0]]
     return first.std(axis=0, ddof=1) if len(first) > 1 else np.full(first.shape[1], np.nan)
+
+
+def _profile(replicas: Replicas, axis: Axis, x: Floats) -> Panel:
+    """The error in slabs of the box along one parameter."""
+    slabs = np.array_split(np.argsort(x), min(8, len(x)))
+    series = []
+    for row in replicas.tightest():
+        squares = _pointwise(replicas, row) ** 2
+        centres, means = ([values[slab].mean() for slab in slabs] for values in (x, squares))
+        series.append(Series(method_style(replicas, row.method), centres, np.sqrt(means)))
+    return Panel(axis, Axis("RMSE" if replicas.has_reference else "sd"), series)
 
 
 def _curves(replicas: Replicas, axis: Axis, x: Floats) -> list[Panel]:

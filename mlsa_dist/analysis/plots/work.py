@@ -94,7 +94,8 @@ def cost(summary: Summary) -> Chart:
         series = [Series(guide.style, guide.y, guide.x, "line") for guide in guides]
         series += by_method(summary, errors[work], errors, measure)
         panels.append(Panel(Axis(label, log=True), _error_axis(summary), series))
-    caption = f"Lower and further left is better. Grey lines are theory. {marks(summary)}"
+    theory = " Grey lines are theory." if summary.slopes["theory"].notnull().any() else ""
+    caption = f"Lower and further left is better.{theory} {marks(summary)}"
     name = error_name(summary.replicas)
     return Chart("cost", f"{name[0].upper()}{name[1:]} against cost and time", caption, panels)
 
