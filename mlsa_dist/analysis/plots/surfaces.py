@@ -108,18 +108,18 @@ def indices(summary: Summary) -> Chart | None:
     replicas = summary.replicas
     if not replicas.is_function or "level_grid" not in replicas.dataset:
         return None
-    spatial, temporal, mixed = [], [], []
+    spatial: list[Series] = []
+    temporal: list[Series] = []
+    mixed: list[Series] = []
     for row in replicas.tightest():
         style, variances = method_style(replicas, row.method), _index_variances(replicas, row)
         for series, time_level in ((spatial, 0), (mixed, 1)):
-            by_cells = defaultdict(list)
+            largest: dict[int, float] = {}
             for (grid, time), variance in variances.items():
-                # One parameter refined, or all of them together. Level 1 only adds the ends.
-                pure = np.count_nonzero(grid) == 1 or len(set(grid)) == 1
-                if time == time_level and pure and max(grid) > 1:
-                    by_cells[2 ** max(grid)].append(variance)
-            cells = sorted(by_cells)
-            series.append(Series(style, cells, [np.mean(by_cells[n]) for n in cells]))
+                if time == time_level and max(grid) > 1:  # level 1 only adds the ends of the box
+                    cells = 2 ** max(grid)
+                    largest[cells] = max(variance, largest.get(cells, 0))
+            series.append(Series(style, *np.reshape(sorted(largest.items()), (-1, 2)).T))
         found = sorted((t, v) for (grid, t), v in variances.items() if t > 0 and not any(grid))
         temporal.append(Series(style, *np.reshape(found, (-1, 2)).T))
 
@@ -133,7 +133,10 @@ def indices(summary: Summary) -> Chart | None:
         panel("time level", temporal, "difference of time steps"),
         panel("grid cells", mixed, "mixed difference, time level 1"),
     ]
-    caption = "Variances are means over the box, for each method at its tightest accuracy."
+    caption = (
+        "Variances are means over the box, for each method at its tightest accuracy. Of the "
+        "differences that reach a number of cells along some parameter, the largest is shown."
+    )
     return Chart("levels", "Levels", caption, panels)
 
 
