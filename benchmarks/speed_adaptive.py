@@ -72,6 +72,7 @@ def cases():
             timed_job(target, job),
             lambda: refined_option_pair(rng, job.iterations, *rule, *job.steps[:2]),
             1.0,
+            cpp=("refined",),
         )
     ]
 
@@ -88,9 +89,6 @@ def main():
             cells = (f"{label} {ns:.2f} ({ns / best['mlsa']:.2f})" for label, ns in best.items())
             size = "lengthened" if least else "as published"
             print(f"{workflow} at {accuracy}, {size}: {', '.join(cells)}")
-    for case in cases():
-        best = nanoseconds({"ours": case.ours, "numba": case.numba})
-        print(f"{case.name}: {best['ours']:.2f} ns, plain numba {best['numba']:.2f} ns")
 
 
 if __name__ == "__main__":

@@ -1,17 +1,19 @@
 """Differences on grids of parameters, against plain numba loops on NumPy's Generator.
 
 Times are for one exact value or one time step at one node. Both sides draw each normal once for all
-the nodes. Run `python -m benchmarks.speed_functions`, which also shows how memory grows.
+the nodes. Run `python -m benchmarks.speed_functions` to see how memory grows.
 """
 
 import math
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from numba import njit
 
+from benchmarks import arrays
 from benchmarks.function_models import BOX, price
-from benchmarks.timing import Case, nanoseconds, timed_job
+from benchmarks.timing import Case, timed_job
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.functions.terms import Hierarchy, Term
 from mlsa_dist.models import EXACT
@@ -82,11 +84,12 @@ def cases():
             loop(rng, samples, spots, vols)
             return job.cost
 
-        return Case(name, timed_job(target, job), plain, normals * samples / job.cost)
+        others = partial(arrays.grid, level * STEPS), ("grid", str(level * STEPS))
+        return Case(name, timed_job(target, job), plain, normals * samples / job.cost, *others)
 
     return [
-        case("call on a 9 × 9 grid, exact", exact_grid, EXACT, 0, 2**16, 1),
-        case("call on a 9 × 9 grid, Euler", euler_grid, STEPS // 4, 1, 2**14, STEPS),
+        case("Call on a 9 × 9 grid, exact", exact_grid, EXACT, 0, 2**16, 1),
+        case("Call on a 9 × 9 grid, Euler", euler_grid, STEPS // 4, 1, 2**14, STEPS),
     ]
 
 
@@ -104,9 +107,6 @@ def peak_bytes(level, samples):
 
 
 if __name__ == "__main__":
-    for each in cases():
-        ours, plain = nanoseconds({"ours": each.ours, "numba": each.numba}).values()
-        print(f"{each.name:30} {ours:.2f} ns, plain numba {plain:.2f} ns: {plain / ours:.1f} times")
     for level, samples in (3, 4_000), (3, 400_000), (5, 3_000), (5, 30_000), (7, 2_000):
         megabytes = peak_bytes(level, samples) / 1e6
         print(f"{(2**level + 1) ** 2:6,} nodes, {samples:7,} samples: {megabytes:.1f} MB")

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numba import njit
 
 import mlsa_dist as mlsa
+from benchmarks import arrays
 from benchmarks.timing import Case, planned_jobs, timed_job
 
 INNER = 32
@@ -64,7 +66,7 @@ def vasicek_loop(rng, scenarios):
     return hits / scenarios
 
 
-def case(name, loop, scenarios):
+def case(name, loop, scenarios, baseline):
     target, rng = mlsa.catalog.get(name).target("probability"), np.random.default_rng(0)
     settings = {"resolution": INNER, "variance": 1.0, "bias_constant": 1.0}
     job = replace(planned_jobs(target, "mc", 0.1, **settings)[0], samples=scenarios)
@@ -74,8 +76,18 @@ def case(name, loop, scenarios):
         return scenarios * INNER
 
     normals = target.model.inner_dim + target.model.outer_dim / INNER
-    return Case(f"{name}, {INNER} inner samples", timed_job(target, job), plain, normals)
+    others = partial(baseline, INNER), (baseline.__name__, str(INNER))
+    return Case(
+        f"Nested Monte Carlo, `{name}`, {INNER} inner samples",
+        timed_job(target, job),
+        plain,
+        normals,
+        *others,
+    )
 
 
 def cases():
-    return [case("alm", alm_loop, 2**14), case("vasicek-scr", vasicek_loop, 2**13)]
+    return [
+        case("alm", alm_loop, 2**14, arrays.alm),
+        case("vasicek-scr", vasicek_loop, 2**13, arrays.vasicek),
+    ]

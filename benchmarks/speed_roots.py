@@ -1,6 +1,6 @@
 """Coupled Euler steps, root chains and `mlrm`, against plain numba loops on NumPy's Generator.
 
-Times are for one time step, fine or coarse. Run `python -m benchmarks.speed_roots`.
+Times are for one time step, fine or coarse.
 """
 
 import math
@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from numba import njit
 
-from benchmarks.timing import Case, nanoseconds, planned_jobs, timed_job
+from benchmarks import arrays
+from benchmarks.timing import Case, planned_jobs, timed_job
 from mlsa_dist import catalog
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.models import Leg
@@ -117,6 +118,15 @@ def implied_volatility(rng, count, spot, rate, strike, price):
     return vol, cost
 
 
+@njit(error_model="numpy")
+def single_steps(rng, paths, spot, rate, vol, strike):
+    total, squares, discount = 0.0, 0.0, math.exp(-rate)
+    for _ in range(paths):
+        payoff = discount * max(spot + spot * (rate + vol * rng.standard_normal()) - strike, 0.0)
+        total, squares = total + payoff, squares + payoff * payoff
+    return paths, total, squares
+
+
 def coupled_paths(target):
     def run():
         sampler = target.sampler([Leg(STEPS), Leg(STEPS // 2)], Stream.named("benchmark"))
@@ -146,48 +156,60 @@ def cases():
     moving = planned_jobs(vol, "mlsa", 1 / STEPS, step={"gain": 0.4}, scale=512)[-1]
     batched = replace(moving, batch=1024)
     chain = planned_jobs(vol, "mlrm", 128**-2, ratio=4, noise_decay=3, step={"gain": 0.7})[0]
+    one_step = planned_jobs(call, "mc", 0.1, resolution=1, variance=1.0, bias_constant=1.0)[0]
     return [
+        Case(
+            "Level 0 of an SDE: one step and a payoff",
+            timed_job(call, replace(one_step, samples=2**21)),
+            lambda: single_steps(rng, 2**21, 100.0, 0.05, 0.4, 100.0)[0],
+            1.0,
+            arrays.first_level,
+            ("first-level",),
+        ),
         Case(
             "Coupled Euler step",
             coupled_paths(call),
             plain(euler_pairs, PATHS, 100.0, 0.05, 0.4, 100.0),
             2 / 3,
+            arrays.euler,
+            ("euler",),
         ),
         Case(
             "Coupled Euler step, two factors",
             coupled_paths(best),
             plain(two_factor_pairs, PATHS, 100.0, 0.05, 0.3, 0.4, 0.5, 100.0),
             4 / 3,
+            arrays.two_factors,
+            ("two-factors",),
         ),
         Case(
             "Coupled root chains, unknown in the residual",
             timed_job(strike, pair),
             plain(strike_pair, pair.iterations, 100.0, 0.05, 0.4, price),
             2 / 3,
+            arrays.strike_chains,
+            ("strike-chains",),
         ),
         Case(
             "Coupled root chains, unknown in the dynamics",
             timed_job(vol, moving, 1.5 * STEPS * moving.iterations),
             plain(volatility_pair, moving.iterations, *quote),
             2 / 3,
+            cpp=("volatility-chains",),
         ),
         Case(
-            "The same with batch = 1024",
+            "The same with `batch = 1024`",
             timed_job(vol, batched, 1.5 * STEPS * moving.iterations),
             plain(volatility_pair, moving.iterations, *quote),
             2 / 3,
+            cpp=("volatility-chains",),
         ),
         Case(
-            "mlrm on implied volatility",
+            "`mlrm` on implied volatility",
             timed_job(vol, chain),
             lambda: implied_volatility(rng, chain.iterations, *quote)[1],
             0.9,
+            arrays.mlrm,
+            ("mlrm",),
         ),
     ]
-
-
-if __name__ == "__main__":
-    for case in cases():
-        best = nanoseconds({"ours": case.ours, "numba": case.numba})
-        ratio = best["numba"] / best["ours"]
-        print(f"{case.name:48}{best['ours']:6.2f} ns, numba {best['numba']:5.2f} ns: {ratio:.2f}x")

@@ -12,6 +12,7 @@ from mlsa_dist.errors import InputError, MlsaError, ModelError
 if TYPE_CHECKING:
     from mlsa_dist.models import LevelModel, NestedModel, SDEModel
     from mlsa_dist.runtime import run
+    from mlsa_dist.runtime.diagnosing import diagnose
     from mlsa_dist.runtime.solving import Solution, solve
     from mlsa_dist.store import open_results
     from mlsa_dist.study import Study
@@ -36,6 +37,7 @@ __all__ = [
     "Study",
     "Surface",
     "ValueAtRisk",
+    "diagnose",
     "open_results",
     "run",
     "solve",
@@ -48,6 +50,7 @@ _HOMES = {
     "store": ("open_results",),
     "surface": ("Surface",),
     "runtime": ("run",),
+    "runtime.diagnosing": ("diagnose",),
     "runtime.solving": ("Solution", "solve"),
 }
 

@@ -129,8 +129,8 @@ def uses_opaque_helper(y, z, p):
     return 2 * opaque_helper(y)
 
 
-def forgets_a_branch(y, z, p):  # culprit
-    if y > 0:  # noqa: RET503
+def forgets_a_branch(y, z, p):  # culprit  # noqa: RET503
+    if y > 0:
         return y
 
 
