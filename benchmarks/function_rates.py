@@ -37,7 +37,7 @@ def rate(payoff, scheme, grids, steps, samples, over=OVER):
 # payoff, scheme, grid levels, time steps, box, the theory's power. A minimum of two terms is
 # measured on each side: with Δθ² far above h, and far below it.
 RATES = {
-    "smooth, exact, in Δθ": ("smooth", "euler", [4, 5, 6, 7], EXACT, OVER, 4),
+    "smooth, exact, in Δθ": ("smooth", "euler", [3, 4, 5, 6], EXACT, OVER, 4),
     "call, exact, in Δθ": ("call", "euler", [4, 5, 6, 7], EXACT, WIDE, 3),
     "digital, exact, in Δθ": ("digital", "euler", [4, 5, 6, 7], EXACT, WIDE, 1),
     "smooth, Euler, in Δθ": ("smooth", "euler", [3, 4, 5, 6], 16, OVER, 4),
@@ -71,4 +71,6 @@ def sensitivity_orders(paths, steps=(16, 32, 64, 128, 256)):
 if __name__ == "__main__":
     for name, (*_, theory) in RATES.items():
         print(f"{name:36} {measured(name, 20_000):5.2f}   theory {theory}", flush=True)
-    print("strong order of the sensitivities: {:.3f} and {:.3f}".format(*sensitivity_orders(200_000)))
+    print(
+        "strong order of the sensitivities: {:.3f} and {:.3f}".format(*sensitivity_orders(200_000))
+    )

@@ -1,8 +1,8 @@
 """The error and cost of function approximation, at random points and against closed forms.
 
 Run `python -m benchmarks.functions STORE...` on the stores of the `function_*` price workflows.
-With no store it runs `mimc`, by its name alone, on the hard functions of `function_models`, and
-then Milstein's scheme and both grids on the prices that the workflows leave out.
+With no store it runs the grids and the scheme that the workflows leave out, and then `mimc`, by its
+name alone, on the hard functions of `function_models`.
 """
 
 import sys
@@ -82,16 +82,19 @@ def trial(known, method, replicas, **settings):
 
 
 def report_trials():
-    for name, make in HARD.items():
-        known = make()
-        _line(name, known.accuracy, *trial(known, "mimc", 10))
-    for accuracy in 0.16, 0.08, 0.04, 0.02:
-        known = price("call", 2, accuracy, "milstein")
-        _line("call, 2-D, Milstein", accuracy, *trial(known, "mimc", 6))
-    for payoff, accuracy in ("call", 0.05), ("digital", 0.8):
+    _line(
+        "smooth, 4-D, mlfa, tensor", 0.2, *trial(price("smooth", 4, 0.2), "mlfa", 50, grid="tensor")
+    )
+    for payoff, accuracy in ("call", 0.1), ("digital", 1.0):
         for grid in "sparse", "tensor", "auto":
             figures = trial(price(payoff, 4, accuracy), "mlfa", 3, grid=grid)
             _line(f"{payoff}, 4-D, mlfa, {grid}", accuracy, *figures)
+    for accuracy in 0.16, 0.08, 0.04, 0.02:
+        known = price("call", 2, accuracy, "milstein")
+        _line("call, 2-D, Milstein", accuracy, *trial(known, "mimc", 6))
+    for name, make in HARD.items():
+        known = make()
+        _line(name, known.accuracy, *trial(known, "mimc", 10))
 
 
 if __name__ == "__main__":
