@@ -15,6 +15,8 @@ from mlsa_dist.analysis.wording import accuracy_label, count, listing, number
 from mlsa_dist.outcome import Flag, Floats
 
 _FLAGGED_SHARE = 0.1
+_FAR = np.log(8)
+"""Errors further apart than this, in logarithms, are not compared."""
 
 
 def error_name(replicas: Replicas) -> str:
@@ -63,8 +65,15 @@ class _Race:
     def __init__(self, replicas: Replicas, curves: dict[int, Curve], rivals: list[int]) -> None:
         self.replicas, self.curves, self.rivals = replicas, curves, rivals
         best = sorted(float(curves[m].error[0].min()) for m in rivals)
+        top = min(rivals, key=lambda m: curves[m].error[0].min())
+        # To be cheapest at an error far looser than another method's best is no win.
+        within = min(curves[top].error[0].max() + np.log(2), best[0] + _FAR)
+        self.alone = len(rivals) == 1 or best[1] > within
+        self.error, self.winner = best[0], top
+        if self.alone:
+            return
         # Giving up a factor of two in error is worth it if more of the rivals were measured there.
-        close = [error for error in best if error <= best[:2][-1] + np.log(2)]
+        close = [error for error in best if error <= best[1] + np.log(2)]
         for error in best[len(close) - 1 :]:
             self.error, self.winner = error, self.cheapest(error)
             if curves[self.winner].error[0].min() <= error:
@@ -90,8 +99,10 @@ class _Race:
         names, measure = self.replicas.methods, error_name(self.replicas)
         winner, at = names[self.winner], f"{measure} {number(np.exp(self.error))}"
         cost = number(np.exp(self.work(self.winner, self.error)[0]))
-        if len(self.rivals) == 1:
-            yield f"{winner} reaches {at} at a cost of {cost} a replica."
+        if self.alone:
+            only = "Only " if len(self.rivals) > 1 else ""
+            yield f"{only}{winner} reaches {at}, at a cost of {cost} a replica."
+            yield from (f"{names[m]} {self._needs(m)}." for m in self.curves if m != self.winner)
             return
         gains = {m: self.gain(m) for m in self.rivals if m != self.winner}
         gains = dict(sorted(gains.items(), key=lambda kv: np.nan_to_num(kv[1].value, nan=np.inf)))
@@ -128,7 +139,7 @@ class _Race:
 
     def _needs(self, method: int) -> str:
         gain, curve = self.gain(method), self.curves[method]
-        if not np.isfinite(gain.value):
+        if not np.isfinite(gain.value) or curve.error[0].min() > self.error + _FAR:
             return f"does not reach it: its best is {number(np.exp(curve.error[0].min()))}"
         low, high = gain.interval(self.replicas.confidence)
         text = f"needs {number(gain.value, 2)} times that cost"

@@ -54,8 +54,16 @@ def test_a_cheap_method_that_stays_wrong_does_not_win():
     assert "stuck does not reach it: its best is 0.438." in sentences
 
 
+def test_a_method_that_never_comes_near_does_not_set_the_error():
+    results = synthetic({"fast": FAST, "crude": Law(1, bias=100, sd=0)})
+    assert summary(results).finding == [
+        "Only fast reaches RMSE 0.00781, at a cost of 5.24e5 a replica.",
+        "crude does not reach it: its best is 0.781.",
+    ]
+
+
 def test_a_ratio_beyond_the_measured_errors_says_so():
-    results = synthetic({"fast": FAST, "rival": Law(2, 64, 1, 0), "loose": Law(3, 1, 16, 0)})
+    results = synthetic({"fast": FAST, "rival": Law(2, 64, 1, 0), "loose": Law(3, 1, 4, 0)})
     *_, rival, loose = summary(results).finding[:4]
     assert "extrapolation" not in rival
     assert loose.endswith("by extrapolation.")

@@ -75,7 +75,9 @@ def bias(summary: Summary) -> Chart | None:
     if "level_resolution" not in replicas.dataset or replicas.is_function:
         return None
     plain, scaled = [], []
-    for method in range(len(replicas.methods)):
+    for method, label in enumerate(replicas.methods):
+        if replicas.study.get("methods", {}).get(label, {}).get("name") == "auto":
+            continue
         points = []
         for row in replicas.rows_of(method):
             first, *others = replicas.read_row(row, "level_resolution", "level").T
