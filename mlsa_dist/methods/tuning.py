@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 _EVENTS = 48
 """Pilot samples in the tail: enough for its scale within a quarter."""
+_BATCH = 256
+"""Paths drawn side by side, where one at a time would not be vectorised."""
 _ROOT_OFFSET = 30.0
 _NESTED_COARSEST = 4
 
@@ -94,6 +96,8 @@ def _tune_root(
     start = tuple(method.domain(target).project(tangent.theta).tolist())
     step = _step(method, _chains(method, target, accuracy), 1.0, _ROOT_OFFSET)
     tuned = _with(method, start=start if method.start is None else method.start, step=step)
+    if target.enters_dynamics and "batch" not in method.model_fields_set:
+        tuned = _with(tuned, batch=_BATCH)
     tuned._preconditioner = tangent.inverse
     return tuned
 

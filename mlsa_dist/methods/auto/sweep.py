@@ -176,7 +176,7 @@ class Sweeps(Ladder):
         # The bias of order 1/K² that the tail's measured scale implies, as in choosing the cap.
         row = (len(stratum.moments.mean) - _BANDS) // 2 - 1
         tail, stderr = stratum.moments.mean[row], stratum.moments.stderr[row]
-        band = max(np.mean(bands.mean[2:4] - bands.stderr[2:4]), 0.0)
+        band = max(float(np.mean(bands.mean[2:4] - bands.stderr[2:4])), 0.0)
         narrow = tail > 3 * stderr and band**4 / tail**3 / 8 > 0.4 * stderr
         if not narrow and slope < 0.75 and (bends - 3 * noise).max() < 0.25:
             if (bends + 2 * noise)[1:3].max() > 0.6 and stratum.count < 2**15:

@@ -72,7 +72,8 @@ class Grid(Probe):
 
     def features(self, target: Target, values: Floats) -> Floats:
         gaps = self.sign * values - self.centre
-        return np.vstack([np.maximum(gaps, 0), gaps > 0]) if self.shortfall else 1.0 * (gaps > 0)
+        beyond = (gaps > 0).astype(np.float64)
+        return np.vstack([gaps * beyond, beyond]) if self.shortfall else beyond
 
     def curve(self, terms: Sequence[Term]) -> Floats:
         """For each edge, the weight above it, and for an ES the weighted sum of those gaps."""
