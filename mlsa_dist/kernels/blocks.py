@@ -8,7 +8,7 @@ import numpy as np
 
 from mlsa_dist.kernels.jit import Routine, inlined, kernel
 from mlsa_dist.kernels.memory import LANES, ROW_BYTES, call, doubles, integers, record_viewer
-from mlsa_dist.kernels.normals import take
+from mlsa_dist.kernels.normals import has_left, take
 from mlsa_dist.outcome import Floats
 
 # The lane maps of a draw. A loop that meets a failed one returns its stage at once.
@@ -75,6 +75,13 @@ def add(target: int, source: int, n: int) -> None:
 
 
 @inlined
+def add_pair(target: int, first: int, second: int, n: int) -> None:
+    into, a, b = doubles(target), doubles(first), doubles(second)
+    for i in range(n):
+        into[i] = a[i] + b[i]
+
+
+@inlined
 def fill(target: int, value: float, n: int) -> None:
     into = doubles(target)
     for i in range(n):
@@ -107,6 +114,8 @@ def _finish(address: int, leg: int, n: int, rows: int, out: int, stride: int) ->
     draw = as_draw(address)
     if draw.maps[FINISH]:
         row = integers(draw.leg_table)[3 * leg]
+        if draw.outputs == 1:  # one row has no stride, so it can be written in its place
+            return apply(address, FINISH, n, rows, 0, out + 8 * stride * leg, row, False)
         if apply(address, FINISH, n, rows, 0, draw.scratch, row, False):
             return FINISH
         rows = draw.scratch
@@ -196,13 +205,18 @@ def sde_block(address: int, n: int, out: int, stride: int) -> int:
         if apply(address, START, n, 0, 0, draw.states + leg * size, legs[3 * leg], False):
             return START
     for step in range(draw.steps):
+        held = has_left(draw.pool, count)
         z = take(draw.pool, count)
         for part in range(draw.parts):
             span, noise = strides[part], z
             if span > 1:
                 noise = draw.sums + part * draw.normals * ROW_BYTES
                 if gathered[part] == 0:
-                    copy(noise, z, count)
+                    # Normals that outlive the next step need not be copied.
+                    if not has_left(draw.pool, count):
+                        copy(noise, z, count)
+                elif gathered[part] == 1 and held:
+                    add_pair(noise, z - 8 * count, z, count)
                 else:
                     add(noise, z, count)
                 gathered[part] += 1

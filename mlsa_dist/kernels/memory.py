@@ -30,7 +30,7 @@ def aligned(count: int) -> Floats:
 
 
 def address_of(array: Any) -> int:
-    return int(array.__array_interface__["data"][0])
+    return int(array.ctypes.data)
 
 
 def peek(address: int) -> float:

@@ -173,10 +173,17 @@ class Pool:
 
 
 @inlined
+def has_left(address: int, count: int) -> bool:
+    """Whether the next `take` of `count` follows on in memory, and so spares what came before."""
+    pool = _as_pool(address)
+    return pool.next + 8 * count <= pool.end
+
+
+@inlined
 def take(address: int, count: int) -> int:
     """The address of `count` fresh normals from the pool at `address`, until the next call."""
     pool = _as_pool(address)
-    if pool.next + 8 * count > pool.end:
+    if not has_left(address, count):
         batches = (count * max(_REFILL // count, 1) + BATCH - 1) // BATCH
         stream = (np.int64(pool.branch), np.int64(pool.key))
         call(pool.fill, (pool.buffer, batches, pool.counter, stream[0], stream[1]))

@@ -6,6 +6,7 @@ import linecache
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -82,7 +83,8 @@ def _constant(value: Any, used: set[str], done: dict[int, Any], depth: int = 0) 
 
 def locate(file: str, line: int) -> str:
     text = linecache.getline(file, line).strip()
-    return f"{file}, line {line}" + (f":\n    {text}" if text else "")
+    # Without its folder, since messages go into stores, which are shared.
+    return f"{Path(file).name}, line {line}" + (f":\n    {text}" if text else "")
 
 
 def definition(function: Any) -> str:

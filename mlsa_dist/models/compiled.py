@@ -204,7 +204,8 @@ class CompiledSampler(Sampler):
             self.params[name] = values
 
     def draw(self, count: int) -> Floats:
-        out = np.empty((len(self.legs), self.outputs, count))
+        shape = len(self.legs), self.outputs, count
+        out = aligned(shape[0] * shape[1] * count).reshape(shape)
         address = address_of(out)
         for start, size in self._pace.slices(count, self.lanes):
             self.check(blocks.draw_samples(self.address, size, address + 8 * start, count))
