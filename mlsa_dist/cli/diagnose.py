@@ -2,13 +2,13 @@
 
 import math
 import textwrap
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from mlsa_dist.cli.columns import print_columns
+from mlsa_dist.cli.options import Cluster, Problem, Seed, Workers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +52,7 @@ def _print(found: "xr.Dataset") -> None:
 
 
 def command(
-    study: Annotated[Path, typer.Argument(help="A file with a [problem] table.", metavar="STUDY")],
+    study: Problem,
     levels: Annotated[int | None, Option(metavar="N", help="Levels, level 0 included.")] = None,
     samples: Annotated[int | None, Option(metavar="N", help="Samples on each level.")] = None,
     coarsest: Annotated[
@@ -62,13 +62,9 @@ def command(
     antithetic: Annotated[
         bool, Option("--antithetic", help="Use the antithetic coupling of a nested model.")
     ] = False,
-    seed: Annotated[int | None, Option(metavar="N", help="In place of the study's.")] = None,
-    cluster: Annotated[
-        str, Option(metavar="WHERE", help="threads, processes, a scheduler's address, or a file.")
-    ] = "threads",
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Workers to start. [default: one a core]")
-    ] = None,
+    seed: Seed = None,
+    cluster: Cluster = "threads",
+    workers: Workers = None,
 ) -> None:
     """Check a model's levels: their orders, their kurtosis and whether they telescope."""
     from mlsa_dist.runtime.diagnosing import diagnose

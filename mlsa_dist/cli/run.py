@@ -7,18 +7,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from mlsa_dist.cli.options import Cluster, Workers
+
 
 def command(
     study: Annotated[Path, typer.Argument(help="A study file.", metavar="STUDY")],
     store: Annotated[
         str | None, Option(metavar="PATH", help="A folder or URL. [default: results/NAME.zarr]")
     ] = None,
-    cluster: Annotated[
-        str, Option(metavar="WHERE", help="threads, processes, a scheduler's address, or a file.")
-    ] = "threads",
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Workers to start. [default: one a core]")
-    ] = None,
+    cluster: Cluster = "threads",
+    workers: Workers = None,
     replicas: Annotated[
         str | None, Option(metavar="N", help="Replicas, in place of the study's.")
     ] = None,

@@ -2,11 +2,12 @@
 
 import json
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
+
+from mlsa_dist.cli.options import Cluster, Problem, Seed, Workers
 
 if TYPE_CHECKING:
     from mlsa_dist.runtime.solving import Solution
@@ -33,18 +34,14 @@ def _record(solution: "Solution") -> dict[str, Any]:
 
 
 def command(
-    study: Annotated[Path, typer.Argument(help="A file with a [problem] table.", metavar="STUDY")],
+    study: Problem,
     rmse: Annotated[str, Option(metavar="X", help="The root mean square error to reach.")],
-    seed: Annotated[int | None, Option(metavar="N", help="In place of the study's.")] = None,
+    seed: Seed = None,
     max_cost: Annotated[
         float | None, Option(metavar="WORK", help="Stop after this much, in the model's unit.")
     ] = None,
-    cluster: Annotated[
-        str, Option(metavar="WHERE", help="threads, processes, a scheduler's address, or a file.")
-    ] = "threads",
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Workers to start. [default: one a core]")
-    ] = None,
+    cluster: Cluster = "threads",
+    workers: Workers = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON: a list if swept.")] = False,
 ) -> None:
     """Estimate a study's problem to a given RMSE, with nothing to tune."""

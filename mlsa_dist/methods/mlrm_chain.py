@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
         fine = self.coarsest * self.ratio**level
         coarse = fine // self.ratio
         groups = 0 if level == 0 else self.ratio if self.antithetic else 1
-        return Leg(fine), *(Leg(coarse, skip=group * coarse) for group in range(groups))
+        return Leg(fine), *Leg(coarse).groups(groups)
 
     def samples(self, step: int, theta: Floats) -> list[int]:
         """For each level that step n uses."""

@@ -40,6 +40,10 @@ class Leg(NamedTuple):
     skip: int = 0
     """Inner samples that it passes over, as the groups of an antithetic coupling do."""
 
+    def groups(self, count: int) -> tuple[Leg, ...]:
+        """So many legs of this resolution, on inner samples that follow one another."""
+        return tuple(self._replace(skip=group * self.resolution) for group in range(count))
+
 
 class Sampler(ABC):
     """Draws coupled samples from the beginning of one stream."""

@@ -36,7 +36,7 @@ def coupled(model: Model, coarse: int) -> tuple[Leg, ...]:
     """The legs of the level above `coarse`. Inner samples are coupled antithetically."""
     ratio = ratio_of(model)
     groups = ratio if isinstance(model, NestedModel) else 1
-    return Leg(coarse * ratio), *(Leg(coarse, skip=group * coarse) for group in range(groups))
+    return Leg(coarse * ratio), *Leg(coarse).groups(groups)
 
 
 class Levels(Ladder):

@@ -38,8 +38,8 @@ class Coupling(NamedTuple):
         """On a nested model the coarse term is antithetic, which costs no inner sample."""
         if self.coarse is None:
             return [Leg(self.fine, row)]
-        skips = range(0, self.fine if isinstance(model, NestedModel) else 1, self.coarse)
-        return [Leg(self.fine, row), *(Leg(self.coarse, row, skip) for skip in skips)]
+        groups = self.fine // self.coarse if isinstance(model, NestedModel) else 1
+        return [Leg(self.fine, row), *Leg(self.coarse, row).groups(groups)]
 
 
 def work(target: Function, stencil: Stencil, coupling: Coupling) -> float:

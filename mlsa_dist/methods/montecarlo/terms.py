@@ -33,10 +33,11 @@ class Term(NamedTuple):
 
     @classmethod
     def _mixing(cls, sizes: Sequence[int], weights: Sequence[float], antithetic: bool) -> Term:
-        legs, shares = [], []
+        legs: list[Leg] = []
+        shares = []
         for size, weight in zip(sizes, weights, strict=True):
             groups = sizes[0] // size if antithetic else 1
-            legs += [Leg(size, skip=group * size) for group in range(groups)]
+            legs += Leg(size).groups(groups)
             shares += [weight / groups] * groups
         return cls(tuple(legs), tuple(shares))
 
