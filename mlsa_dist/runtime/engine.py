@@ -17,7 +17,7 @@ from mlsa_dist.study import limits
 from mlsa_dist.targets import Target
 
 BATCH_SECONDS = 0.2
-MOST_BATCH_SECONDS = 5.0
+MOST_BATCH_SECONDS = 10.0
 _MOST_JOBS = 4096
 _POLL_SECONDS = 0.05
 
@@ -163,7 +163,7 @@ class Engine:
         if not self._fuse:
             return 0.0
         # One scheduler serves all the workers, so batches must be rarer as they multiply.
-        usual = min(max(BATCH_SECONDS, 2 * self.pool.overhead * slots), MOST_BATCH_SECONDS)
+        usual = min(max(BATCH_SECONDS, 4 * self.pool.overhead * slots), MOST_BATCH_SECONDS)
         if self._unopened_steering > 16 * slots:
             return usual / 4
         left = sum((p.left - p.sent) * (p.rate.get() or 0.0) for p in self._paces.values())

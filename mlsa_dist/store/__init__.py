@@ -39,9 +39,11 @@ def open_results(store: Location) -> xr.Dataset:
             before, root = root, read_root(files) or root
             if root == before:
                 break
-        for variable in dataset.variables.values():
+        for name, variable in dataset.variables.items():
             if variable.nbytes <= _EAGER_BYTES:
                 variable.load()
+                if name == "message":  # NumPy's own strings cannot take the NaN that `where` puts
+                    variable.data = variable.values.astype(object)
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise InputError(f"The store {files.location} cannot be read: {error}") from None
     return dataset

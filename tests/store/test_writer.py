@@ -115,6 +115,15 @@ def test_levels_and_extras_grow_and_are_padded(tmp_path):
     assert results.gain.fillna(-1).values.tolist() == [[3, -1], [-1, -1]]
 
 
+def test_a_whole_dataset_can_be_masked_by_status(tmp_path):
+    with writing(tmp_path, layout()) as store:
+        store.commit(Commit([record((0, 0, 0, 1), 7.0)]))
+    results = open_results(tmp_path)
+    assert results.where(results.status == 1).message.count() == 1
+    done = results.where(results.status == 1, drop=True)
+    assert (done.estimate.item(), done.message.item()) == (7, "é 7.0")
+
+
 def test_an_outcome_replaces_the_levels_shown_early(tmp_path):
     cell, level = (0, 0, 0, 0), record(None, 9.0).outcome.levels[0]
     with writing(tmp_path / "s", layout()) as store:
