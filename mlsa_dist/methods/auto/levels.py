@@ -10,8 +10,8 @@ import numpy as np
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.auto.purse import Purse
-from mlsa_dist.methods.auto.steering import Ladder
 from mlsa_dist.methods.auto.strata import Difference, Probe, Stratum
+from mlsa_dist.methods.auto.survey import Ladder
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models import Leg, LevelModel, Model, NestedModel, SDEModel

@@ -7,8 +7,9 @@ import numpy as np
 
 from mlsa_dist.methods.auto.levels import choose_levels, pilot_size
 from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse
-from mlsa_dist.methods.auto.steering import Equation, Reading, steer
+from mlsa_dist.methods.auto.steering import steer
 from mlsa_dist.methods.auto.strata import Probe, Stratum
+from mlsa_dist.methods.auto.survey import Equation, Reading
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Expectation, Probability, Target

@@ -12,8 +12,9 @@ from mlsa_dist.methods.auto.levels import choose_levels, pilot_size, ratio_of
 from mlsa_dist.methods.auto.means import total
 from mlsa_dist.methods.auto.newton import Newton, Secants, Tangent, Verdict
 from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse
-from mlsa_dist.methods.auto.steering import Equation, Reading, steer
+from mlsa_dist.methods.auto.steering import steer
 from mlsa_dist.methods.auto.strata import Probe, Stratum
+from mlsa_dist.methods.auto.survey import Equation, Reading
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.models import Leg
 from mlsa_dist.models.base import Varied

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_dist.methods.auto.bias import Bias, remaining_bias
-from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse
-from mlsa_dist.methods.auto.strata import Probe, Stratum, top_up
+from mlsa_dist.methods.auto.bias import Bias
+from mlsa_dist.methods.auto.purse import Doubt, Purse
+from mlsa_dist.methods.auto.strata import Probe, top_up
+from mlsa_dist.methods.auto.survey import Equation, Ladder, Survey
 from mlsa_dist.methods.base import Rounds
-from mlsa_dist.methods.moments import Moments, optimal_samples
 from mlsa_dist.models.base import MAX_RESOLUTION
-from mlsa_dist.outcome import Flag, Floats, Level
+from mlsa_dist.outcome import Flag, Floats
 
 BIAS_SHARE = 0.5
 """Levels are added until the bias is within this share of the target RMSE."""
@@ -25,120 +22,6 @@ _STDERR_SHARE = 0.93
 _GAIN = 3.0
 """A round cuts the standard error by at most this factor, so that it rests on a known variance."""
 _MOST_ROUNDS = 200
-
-
-class Reading(NamedTuple):
-    value: Floats
-    gain: Floats
-    """How far each component moves when the mean of its feature moves by one."""
-    linear: bool = True
-    """Whether that holds over the error bar."""
-
-
-class Equation(ABC):
-    """How the strata's means give the estimate."""
-
-    probe: Probe
-    tolerances: Floats
-    """For each component, its target RMSE over the one asked for: 1, or infinite for no target."""
-    event: Floats
-    """For each component, the size of one rare event in its feature, or 0 if that is unknown."""
-
-    @abstractmethod
-    def read(self, strata: Sequence[Stratum], noise: Floats) -> Reading:
-        """`noise` is the standard error of the features' means."""
-
-    def is_stale(self, estimate: Estimate, rmse: float) -> bool:
-        """Whether the probe is aimed too far from the answer to give this accuracy."""
-        return False
-
-    def aim(self, purse: Purse, estimate: Estimate, resolution: int) -> Rounds[None]:
-        """Replace the probe. The samples taken with the old one are dropped."""
-        yield from ()
-
-    def confirm(self, purse: Purse, estimate: Estimate, strata: Sequence[Stratum]) -> Rounds[bool]:
-        """The last checks. False asks for a smaller error; `Doubt` gives up."""
-        yield from ()
-        return True
-
-
-class Ladder(ABC):
-    """The strata of a run, and how to add a finer one."""
-
-    strata: list[Stratum]
-    decay: tuple[float, float]
-    """The factor from one step of the telescoping sum to the next: expected, and at worst."""
-    variance_decay: float
-    """A level's variance is taken to be at least this share of the one before."""
-    tolerated_noise: float
-    """By how many of its standard errors the bias may exceed its share, if a level is dear."""
-    settled: float
-    """The largest relative error of the variance that an error bar may rest on."""
-    patience: float
-    """With this many samples, a variance that has not settled is taken to be infinite."""
-
-    @abstractmethod
-    def deepen(self) -> None: ...
-
-    @abstractmethod
-    def describe(self) -> str: ...
-
-    def is_blurred(self) -> bool:
-        """Whether the finest level is too coarse for its steps to tell of the bias."""
-        return False
-
-    @abstractmethod
-    def steps(self) -> Sequence[Moments]:
-        """The steps of the telescoping sum, in the last components of each."""
-
-
-class _Survey:
-    """What the samples so far show."""
-
-    def __init__(self, ladder: Ladder, equation: Equation, rmse: float) -> None:
-        strata, size = ladder.strata, len(equation.tolerances)
-        moments = [stratum.moments[:size] for stratum in strata]
-        self.counts = np.array([stratum.count for stratum in strata])
-        self.work = np.array([stratum.work for stratum in strata])
-        counts = self.counts[:, None]
-        measured = np.array([each.variance for each in moments])
-        # A level that has seen few events or none must not be starved, nor believed.
-        variances = measured + equation.event**2 / counts
-        for level in range(2, len(strata)):
-            variances[level] = np.maximum(
-                variances[level], ladder.variance_decay * variances[level - 1]
-            )
-        value, gain, self.linear = equation.read(strata, np.sqrt((variances / counts).sum(0)))
-        self.variances = variances * gain**2
-        kurtosis = np.nan_to_num([each.kurtosis for each in moments])
-        self.wobble = measured * gain**2 / counts * np.sqrt(kurtosis / counts)
-        """The standard error of each stratum's part in the variance."""
-        means = np.array([step.mean[-size:] for step in ladder.steps()]) * gain
-        errors = np.array([step.stderr[-size:] for step in ladder.steps()]) * np.abs(gain)
-        self.biases: list[Bias] = [
-            remaining_bias(means[:, i], errors[:, i], ladder.decay, rmse) for i in range(size)
-        ]
-        terms = np.array([each.mean for each in moments]) * gain
-        terms[0] = value - terms[1:].sum(0)
-        levels = [
-            Level(term, variance, s.count, s.cost, s.seconds, s.source.resolution)
-            for term, variance, s in zip(terms, self.variances, strata, strict=True)
-        ]
-        stderr = np.sqrt((self.variances / counts).sum(0))
-        # A bias that was measured as small but vaguely is not known to be small.
-        bias = np.array([math.hypot(each.size, each.noise, 1e-6 * rmse) for each in self.biases])
-        self.estimate = Estimate(value, stderr, bias, levels, ladder.describe())
-        self.wanted = np.isfinite(equation.tolerances)
-
-    def samples_for(self, stderr: Floats) -> Floats:
-        return optimal_samples(self.variances[:, self.wanted], self.work, stderr[self.wanted] ** 2)
-
-    def unsettled(self, settled: float) -> int | None:
-        """The stratum that most needs samples before the variance can be believed."""
-        variance = np.maximum(self.estimate.stderr**2, 1e-300)
-        shares = (self.wobble / variance)[:, self.wanted]
-        worst = int(shares.max(1).argmax())
-        return worst if np.hypot.reduce(shares, 0).max() > settled else None
 
 
 def _buy(purse: Purse, ladder: Ladder, probe: Probe, totals: Floats) -> Rounds[None]:
@@ -156,7 +39,7 @@ def _buy(purse: Purse, ladder: Ladder, probe: Probe, totals: Floats) -> Rounds[N
     yield from top_up(purse, strata, probe, [int(count) for count in more])
 
 
-def _needs_level(ladder: Ladder, survey: _Survey, rmse: float, final: bool) -> bool:
+def _needs_level(ladder: Ladder, survey: Survey, rmse: float, final: bool) -> bool:
     """A level costs more than a small bias does, so noise alone must seldom ask for one."""
     biases = [bias for bias, wanted in zip(survey.biases, survey.wanted, strict=True) if wanted]
 
@@ -183,7 +66,7 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
     totals, goal = np.zeros(len(ladder.strata)), rmse
     for _ in range(_MOST_ROUNDS):
         yield from _buy(purse, ladder, equation.probe, totals)
-        survey = _Survey(ladder, equation, goal)
+        survey = Survey(ladder, equation, goal)
         purse.best = estimate = survey.estimate
         if not np.isfinite(estimate.stderr[survey.wanted]).all():
             raise Doubt(Flag.VARIANCE, "the variance of the samples overflows.")
@@ -221,6 +104,10 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
             for stratum in ladder.strata:
                 stratum.clear()
         elif excess > 1:
+            # What was only allowed for shrinks fast, and must not set the size of the others.
+            sparse = (survey.unseen > 0.2 * estimate.stderr**2)[:, survey.wanted].any(1)
+            if sparse.any():
+                totals = np.where(sparse, np.minimum(totals, 4 * survey.counts), survey.counts)
             if (totals <= survey.counts).all():
                 totals = 1.05 * survey.counts
         elif (survey.counts < [stratum.least for stratum in ladder.strata]).any():

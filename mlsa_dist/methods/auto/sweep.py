@@ -19,8 +19,8 @@ import numpy as np
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.methods.auto.proposal import Proposal
 from mlsa_dist.methods.auto.purse import Doubt
-from mlsa_dist.methods.auto.steering import Ladder
 from mlsa_dist.methods.auto.strata import Batch, Source, Stratum, Term
+from mlsa_dist.methods.auto.survey import Ladder
 from mlsa_dist.methods.auto.tails import ATOM, Grid
 from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models.scenarios import Scenarios
@@ -168,8 +168,10 @@ class Sweeps(Ladder):
         bands = stratum.moments[-_BANDS:]
         if not bands.mean.any():
             return False
-        masses = bands.mean + 0.02 * bands.mean.max()
-        logs, errors = np.log(masses), bands.stderr / masses
+        # One more scenario is allowed for in each band, so that an empty one proves nothing.
+        event = (bands.stderr**2).sum() / bands.mean.sum()
+        masses = bands.mean + 0.02 * bands.mean.max() + event
+        logs, errors = np.log(masses), np.hypot(bands.stderr, event) / masses
         slope = abs(logs[3] - logs[2]) - 3 * np.hypot(*errors[2:4])
         bends = np.abs(np.diff(logs, 2))
         noise = np.sqrt(np.convolve(errors**2, [1, 4, 1], "valid"))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse
-from mlsa_dist.methods.auto.steering import Equation, Reading
 from mlsa_dist.methods.auto.strata import Probe, Stratum, Term
+from mlsa_dist.methods.auto.survey import Equation, Reading
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Probability, TailRisk, Target
