@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from mlsa_dist.targets import Target
 _RATIO = 4
 _AHEAD = 3
 _MOST_COARSEST = 4**7
+_EVENTS = 8
+"""A trial's variance is believed once it rests on so many events: samples over kurtosis."""
+_TRIAL_WORK = 2**20
 
 
 def ratio_of(model: Model) -> int:
@@ -72,7 +75,10 @@ class Levels(Ladder):
 
 @dataclass(frozen=True)
 class _Trial(Job):
-    """The variances of a coarse output, a fine one and their difference, by component."""
+    """The variances of a coarse output, a fine one and their difference, by component.
+
+    A last row has the events that the fine output's variance rests on.
+    """
 
     legs: tuple[Leg, ...]
     probe: Probe
@@ -85,11 +91,25 @@ class _Trial(Job):
         except SampleError:
             if not overflow_is_curable(target.model, self.legs[1].resolution):
                 raise
-            return Result(np.full(3 * len(target.components), np.inf), self.cost)
+            return Result(np.full(4 * len(target.components), np.inf), self.cost)
         fine, *coarse = (self.probe.features(target, leg) for leg in samples)
         with np.errstate(all="ignore"):
             variances = np.var([coarse[0], fine, fine - np.mean(coarse, 0)], -1)
-        return Result(np.nan_to_num(variances, nan=np.inf, posinf=np.inf).ravel(), sampler.cost)
+            events = np.nan_to_num(self.count / Moments.of(fine).kurtosis, posinf=0.0)
+        variances = np.nan_to_num(variances, nan=np.inf, posinf=np.inf)
+        return Result(np.vstack([variances, events]).ravel(), sampler.cost)
+
+
+def _variances(purse: Purse, trial: _Trial, result: Result, most: int) -> Rounds[Floats]:
+    """A trial's variances. With too few events to tell, the fine level is no place to start."""
+    values = result.values.reshape(4, -1)
+    while (values[3] < _EVENTS).any() and trial.count < most:
+        trial = replace(trial, cost=4 * trial.cost, count=4 * trial.count)
+        if trial.cost > min(_TRIAL_WORK, purse.left / 16):
+            break
+        values = (yield from purse.run_one(trial)).reshape(4, -1)
+    coarse, fine, step, events = values
+    return np.array([coarse, np.where(events < _EVENTS / 2, np.inf, fine), step])
 
 
 def overflow_is_curable(model: Model, resolution: int) -> bool:
@@ -110,9 +130,11 @@ def choose_levels(purse: Purse, target: Target, probe: Probe) -> Rounds[Levels]:
         ]
         if sum(trial.cost for trial in trials) > purse.left / 4:
             break
-        for legs, result in zip(pairs, (yield from purse.run(trials)), strict=True):
+        for trial, result in zip(trials, (yield from purse.run(trials)), strict=True):
+            variances = yield from _variances(purse, trial, result, 16 * count)
+            legs = trial.legs
             work = np.array([[model.work(each)] for each in (legs[1:2], legs[:1], legs)])
-            efforts.append(np.sqrt(result.values.reshape(3, -1) * work))
+            efforts.append(np.sqrt(variances * work))
         coarse, fine, step = np.array(efforts[start:]).transpose(1, 0, 2)
         firsts = [coarse[0], *fine]
         totals = np.array([first + step[k:].sum(0) for k, first in enumerate(firsts)])

@@ -70,7 +70,7 @@ def steer(purse: Purse, ladder: Ladder, equation: Equation, rmse: float) -> Roun
         purse.best = estimate = survey.estimate
         if not np.isfinite(estimate.stderr[survey.wanted]).all():
             raise Doubt(Flag.VARIANCE, "the variance of the samples overflows.")
-        bias = np.minimum([each.size for each in survey.biases], BIAS_SHARE * goal)
+        bias = np.minimum(estimate.bias, BIAS_SHARE * goal)
         stderr = np.minimum(np.sqrt(0.98 * goal**2 - bias**2), _STDERR_SHARE * goal)
         excess = float((estimate.stderr / stderr)[survey.wanted].max())
         # With too small a budget, aim for the best that it can buy.

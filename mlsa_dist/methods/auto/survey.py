@@ -115,8 +115,9 @@ class Survey:
         variances = _cautious(measured, kurtosis, counts, equation.event, ladder.variance_decay)
         value, gain, self.linear = equation.read(strata, np.sqrt((variances / counts).sum(0)))
         self.variances = variances * gain**2
-        self.wobble = measured * gain**2 / counts * np.sqrt(kurtosis / counts)
-        """The standard error of each stratum's part in the variance."""
+        parts = measured * gain**2 / counts
+        self.wobble = parts * np.sqrt(kurtosis / counts) / np.maximum(parts.sum(0), 1e-300)
+        """The standard error of each stratum's share in the measured variance."""
         means = np.array([step.mean[-size:] for step in ladder.steps()]) * gain
         errors = np.array([step.stderr[-size:] for step in ladder.steps()]) * np.abs(gain)
         self.unseen = (variances - measured) / counts * gain**2
@@ -143,7 +144,6 @@ class Survey:
 
     def unsettled(self, settled: float) -> int | None:
         """The stratum that most needs samples before the variance can be believed."""
-        variance = np.maximum(self.estimate.stderr**2, 1e-300)
-        shares = (self.wobble / variance)[:, self.wanted]
+        shares = self.wobble[:, self.wanted]
         worst = int(shares.max(1).argmax())
         return worst if np.hypot.reduce(shares, 0).max() > settled else None

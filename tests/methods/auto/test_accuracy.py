@@ -97,3 +97,10 @@ def test_time_steps_that_overflow_are_left_out():
     # Under the stationary law, which has the density exp(−x⁴/2), E X⁴ = 1/2.
     assert found.converged
     assert abs(found.estimate - 0.5) < 4 * 0.02
+
+
+def test_a_lack_of_events_does_not_make_fine_levels_look_cheap():
+    target, rmse, _ = TRIALS["mostly zero, mean"]
+    coarsest = [solve(target, 4 * rmse, seed).levels.level_resolution[0] for seed in range(12)]
+    # Variance × cost is least near 16 inner samples, and grows fourfold a level from 64.
+    assert max(coarsest) <= 256
