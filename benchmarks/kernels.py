@@ -52,7 +52,7 @@ def row(case, limit, program):
     from benchmarks.timing import nanoseconds
 
     contenders = {"ours": case.ours, "numba": case.numba, "numpy": case.numpy, "limit": limit}
-    best = nanoseconds({name: timed for name, timed in contenders.items() if timed}, repeats=7)
+    best = nanoseconds({name: timed for name, timed in contenders.items() if timed})
     if program and case.cpp:
         best["cpp"] = float(subprocess.check_output([program, *case.cpp]))
     ours = best["ours"]

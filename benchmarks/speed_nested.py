@@ -11,7 +11,7 @@ from benchmarks.timing import Case, planned_jobs, timed_job
 from mlsa_dist.catalog.swap import coupons
 from mlsa_dist.models import Leg
 
-SAMPLES = 2**22
+SAMPLES = 2**24
 SWAP = mlsa.catalog.get("swap").target()
 SECOND, THIRD, FOURTH = coupons(SWAP.model.values.attributes())
 

@@ -15,7 +15,7 @@ from mlsa_dist import catalog
 from mlsa_dist.kernels.streams import Stream
 from mlsa_dist.models import Leg
 
-STEPS, PATHS = 64, 2**16
+STEPS, PATHS = 64, 2**18
 
 
 @njit(error_model="numpy", inline="always")
@@ -152,7 +152,7 @@ def cases():
     call = catalog.get("gbm").target("mean")
     best = catalog.get("implied-correlation").target("mean", {"rho": 0.5})
     price, quote = strike.model.params["price"], (10.0, 0.01, 11.0, vol.model.params["price"])
-    pair = planned_jobs(strike, "mlsa", 1 / STEPS, step={"gain": 3, "offset": 20}, scale=64)[-1]
+    pair = planned_jobs(strike, "mlsa", 1 / STEPS, step={"gain": 3, "offset": 20}, scale=256)[-1]
     moving = planned_jobs(vol, "mlsa", 1 / STEPS, step={"gain": 0.4}, scale=512)[-1]
     batched = replace(moving, batch=1024)
     chain = planned_jobs(vol, "mlrm", 128**-2, ratio=4, noise_decay=3, step={"gain": 0.7})[0]
@@ -160,8 +160,8 @@ def cases():
     return [
         Case(
             "Level 0 of an SDE: one step and a payoff",
-            timed_job(call, replace(one_step, samples=2**21)),
-            lambda: single_steps(rng, 2**21, 100.0, 0.05, 0.4, 100.0)[0],
+            timed_job(call, replace(one_step, samples=2**23)),
+            lambda: single_steps(rng, 2**23, 100.0, 0.05, 0.4, 100.0)[0],
             1.0,
             arrays.first_level,
             ("first-level",),

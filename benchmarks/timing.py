@@ -26,7 +26,7 @@ class Case:
     """Arguments for the program in `baseline.cpp`."""
 
 
-def nanoseconds(contenders: dict[str, Timed], repeats: int = 9) -> dict[str, float]:
+def nanoseconds(contenders: dict[str, Timed], repeats: int = 15) -> dict[str, float]:
     """The best time a sample of each. They take turns, so that a busy spell hits them all."""
     best = dict.fromkeys(contenders, float("inf"))
     for function in contenders.values():

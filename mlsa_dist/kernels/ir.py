@@ -126,6 +126,13 @@ class Real(Value):
             total = total.muladd(square, pair)
         return total.muladd(self, first)  # added last, so that it is rounded once
 
+    def horner(self, coefficients: Sequence[float]) -> Real:
+        """The same with the fewest instructions, for where other lanes hide the latency."""
+        total = self.constant(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            total = total.muladd(self, coefficient)
+        return total
+
     def as_bits(self) -> Bits:
         return Bits(self.builder, self.builder.bitcast(self.raw, self._shaped(INT)))
 

@@ -67,7 +67,7 @@ def _minus_log(words: Bits) -> Real:
     doublings = (bits_of(2.0**64.5) - 1 - bits) & -(1 << 52)
     scaled = (bits + doublings).as_real()
     s = (scaled - 2.0**64) / (scaled + 2.0**64)
-    series = s * (s * s).polynomial([-c for c in (2.0, *_LOG)])
+    series = s * (s * s).horner([-c for c in (2.0, *_LOG)])
     return doublings.to_real().muladd(math.log(2) / 2**52, series)
 
 
@@ -77,7 +77,7 @@ def _pair(radius: Real, words: Bits) -> list[Bits]:
     With t = π/4 + x these are radius·(cos x ± sin x), and |x| <= π/4 needs no range reduction.
     """
     x = (words << 2).to_real().muladd(2.0**-64, -0.5)
-    sine, cosine = x * (x * x).polynomial(_SIN), (x * x).polynomial(_COS)
+    sine, cosine = x * (x * x).horner(_SIN), (x * x).horner(_COS)
     sign = -(1 << 63)
     return [
         (radius * (cosine + sine)).as_bits() ^ (words & sign),
@@ -88,9 +88,9 @@ def _pair(radius: Real, words: Bits) -> list[Bits]:
 def _columns(context: Any, builder: Any, batch: Any) -> Iterator[tuple[int, Any, list[Any]]]:
     """Walk a batch a few registers at a time: (span, first column, a pointer into each row).
 
-    Four AVX-512 registers hide the latency of long polynomials. Other CPUs have too few for that.
+    Two vectors hide the latency of long polynomials, and more would not fit the registers.
     """
-    span = WIDTH if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+    span = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
     words = builder.inttoptr(batch, INT.as_pointer())
     with cgutils.for_range_slice(builder, INT(0), INT(WIDTH), INT(span)) as (column, _):
         starts = (builder.gep(words, [builder.add(column, INT(row * WIDTH))]) for row in range(4))
@@ -162,10 +162,15 @@ _as_pool = record_viewer(POOL)
 
 
 class Pool:
-    """A reader of one stream, from which kernels `take` up to `most` normals at a time."""
+    """A reader of one stream, from which kernels `take` up to `most` normals at a time.
 
-    def __init__(self, stream: Stream, most: int) -> None:
-        self.buffer = aligned(max(most, _REFILL) + BATCH)
+    `room` holds so many doubles for the reader's own use, next to the normals. On AMD's CPUs two
+    distant pages can evict each other from the L1 cache, which costs a loop a sixth of its speed.
+    """
+
+    def __init__(self, stream: Stream, most: int, room: int = 0) -> None:
+        memory = aligned(room + max(most, _REFILL) + BATCH)
+        self.room, self.buffer = memory[:room], memory[room:]
         start = address_of(self.buffer)
         fields = (stream.key, stream.branch, 0, _fill.address, start, start, start)
         self._record = np.array([fields], POOL)

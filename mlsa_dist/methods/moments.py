@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlsa_dist.kernels.jit import kernel
+from mlsa_dist.kernels.jit import inlined, kernel
 from mlsa_dist.kernels.memory import doubles
 from mlsa_dist.methods.counts import round_up
 from mlsa_dist.outcome import Floats
@@ -20,9 +21,24 @@ _WIDTH = 64
 """Partial sums kept side by side. One running sum could not be vectorised without `fastmath`."""
 
 
+def _merged(count: float, own: Any, more: float, other: Any) -> tuple[Any, Any, Any, Any]:
+    """Pébay's formulas, on two tuples (mean, m2, m3, m4) of numbers or of arrays."""
+    a, b = count / (count + more), more / (count + more)
+    gap = other[0] - own[0]
+    between = count * b * gap * gap
+    m3 = gap * (between * (a - b) + 3 * (a * other[1] - b * own[1]))
+    m4 = between * (1 - 3 * a * b) + 6 * (a * a * other[1] + b * b * own[1])
+    m4 = gap * (gap * m4 + 4 * (a * other[2] - b * own[2]))
+    sums = own[1] + other[1] + between, own[2] + other[2] + m3, own[3] + other[3] + m4
+    return own[0] + b * gap, sums[0], sums[1], sums[2]
+
+
+_merged_numbers = inlined(_merged)
+
+
 @kernel
-def _summarise(samples: Floats, out: Floats, scratch: Floats) -> None:
-    """Fill out[:, row] with the row's mean and its central sums of powers 2 to 4."""
+def _summarise(samples: Floats, before: float, out: Floats, scratch: Floats) -> None:
+    """out[:, row] is the mean and the central sums of `before` samples. Add the row's to them."""
     count = samples.shape[1]
     sums = doubles(np.int64(scratch.ctypes.data))
     for row in range(samples.shape[0]):
@@ -46,20 +62,22 @@ def _summarise(samples: Floats, out: Floats, scratch: Floats) -> None:
                 sums[_WIDTH + i] += square
                 sums[2 * _WIDTH + i] += square * gap
                 sums[3 * _WIDTH + i] += square * square
-        out[0, row] = mean
-        for order in range(1, 4):
-            total = 0.0
-            for i in range(_WIDTH):
-                total += sums[order * _WIDTH + i]
-            out[order, row] = total
+        m2 = m3 = m4 = 0.0
+        for i in range(_WIDTH):
+            m2, m3, m4 = m2 + sums[_WIDTH + i], m3 + sums[2 * _WIDTH + i], m4 + sums[3 * _WIDTH + i]
+        found = mean, m2, m3, m4
+        if before:
+            known = out[0, row], out[1, row], out[2, row], out[3, row]
+            found = _merged_numbers(before, known, float(count), found)
+        out[0, row], out[1, row], out[2, row], out[3, row] = found
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
     """The mean and the central sums Σ(x − mean)^k of some samples, by component.
 
-    `a + b` describes the samples of both (Pébay's formulas), with none of the cancellation that
-    sums of squares suffer when the mean is large. Add in a fixed order, to get fixed bits.
+    `a + b` describes the samples of both, with none of the cancellation that sums of squares
+    suffer when the mean is large. Add in a fixed order, to get fixed bits.
     """
 
     count: float
@@ -75,41 +93,37 @@ class Moments:
     @classmethod
     def of(cls, samples: Floats) -> Moments:
         """From an array (component, sample)."""
+        return cls.empty(0).including(samples)
+
+    def including(self, samples: Floats) -> Moments:
+        """`self + Moments.of(samples)`, in one call of a kernel."""
         samples = np.ascontiguousarray(samples, np.float64)
-        out = np.zeros((4, len(samples)))
+        out = np.array(self._sums) if self.count else np.zeros((4, len(samples)))
         if samples.shape[1]:
-            _summarise(samples, out, np.empty(4 * _WIDTH))
-        return cls(float(samples.shape[1]), *out)
+            _summarise(samples, self.count, out, np.empty(4 * _WIDTH))
+        return Moments(self.count + samples.shape[1], *out)
+
+    @property
+    def _sums(self) -> tuple[Floats, ...]:
+        return self.mean, self.m2, self.m3, self.m4
 
     def pack(self) -> Floats:
         """A flat array of 1 + 4·components floats."""
-        return np.concatenate([[self.count], self.mean, self.m2, self.m3, self.m4])
+        return np.concatenate([[self.count], *self._sums])
 
     @classmethod
     def unpack(cls, values: Floats) -> Moments:
         return cls(float(values[0]), *np.reshape(values[1:], (4, -1)))
 
     def __getitem__(self, components: slice | Sequence[int]) -> Moments:
-        return Moments(self.count, *(x[components] for x in (self.mean, self.m2, self.m3, self.m4)))
+        return Moments(self.count, *(x[components] for x in self._sums))
 
     def __add__(self, other: Moments) -> Moments:
         if not self.count or not other.count:
             return self if self.count else other
-        count = self.count + other.count
-        a, b = self.count / count, other.count / count
         with np.errstate(over="ignore", invalid="ignore"):
-            gap = other.mean - self.mean
-            between = count * a * b * gap * gap
-            m3 = gap * (between * (a - b) + 3 * (a * other.m2 - b * self.m2))
-            m4 = between * (1 - 3 * a * b) + 6 * (a * a * other.m2 + b * b * self.m2)
-            m4 = gap * (gap * m4 + 4 * (a * other.m3 - b * self.m3))
-            return Moments(
-                count,
-                self.mean + b * gap,
-                self.m2 + other.m2 + between,
-                self.m3 + other.m3 + m3,
-                self.m4 + other.m4 + m4,
-            )
+            sums = _merged(self.count, self._sums, other.count, other._sums)
+        return Moments(self.count + other.count, *sums)
 
     @property
     def variance(self) -> Floats:

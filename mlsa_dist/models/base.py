@@ -23,7 +23,7 @@ EXACT = 0
 """The resolution of a sample that has no bias."""
 MAX_RESOLUTION = 2**24
 """One sample cannot be interrupted, so it may not be longer than this."""
-_CHUNK_VALUES = 2**15
+_CHUNK_VALUES = 2**16
 
 Function = Callable[..., Any]
 Varied = Mapping[str, ArrayLike]

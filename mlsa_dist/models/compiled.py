@@ -172,13 +172,12 @@ class CompiledSampler(Sampler):
         most = min(LANES, max(2048 // width, 32), program.block_normals / layout.normals)
         self.lanes = lanes or 1 << max(int(most), 1).bit_length() - 1
         self._pace = Pace(int(2**20 / layout.normals))
-        self.pool = Pool(stream, width * LANES)
         self.params = np.repeat(program.record, sets)
         self._tables = np.array(layout.leg_table + layout.part_table, np.int64)
         rows = {"states": layout.states, "sums": layout.sums, "totals": len(legs)}
         rows["scratch"] = self.outputs
-        self._rows = aligned(ROW * sum(rows.values()))
-        start, tables = address_of(self._rows), address_of(self._tables)
+        self.pool = Pool(stream, width * LANES, ROW * sum(rows.values()))
+        start, tables = address_of(self.pool.room), address_of(self._tables)
         for name, count in rows.items():
             fields[name], start = start, start + 8 * ROW * count
         fields.update(

@@ -111,7 +111,7 @@ class Block(Job):
     def run(self, target: Target, stream: Stream) -> Result:
         moments, curve, cost = Moments.empty(0), np.zeros(1), 0.0
         for batch in self.source.batches(target, self.probe, stream, self.count):
-            moments += Moments.of(self._samples(target, batch))
+            moments = moments.including(self._samples(target, batch))
             curve, cost = curve + self.probe.curve(batch.terms), cost + batch.cost
         packed = moments.pack()
         return Result(np.concatenate([[len(packed)], packed, curve]), cost)

@@ -80,7 +80,7 @@ class StencilJob(Job):
             samples = nodes.draw(min(size, self.samples - start))
             out = np.empty((self.stencil.rows, samples.shape[-1]))
             loops.take_differences(samples, coarse, rows.indptr, rows.indices, rows.data, out)
-            moments += Moments.of(out)
+            moments = moments.including(out)
         return moments, nodes.paths.cost if isinstance(target.model, LevelModel) else self.cost
 
 

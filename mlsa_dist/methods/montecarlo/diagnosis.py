@@ -63,7 +63,7 @@ class Probe(Job):
         for chunk in sampler.chunks(self.samples):
             y = _integrand(target, chunk, self.marks[-1])
             term = (y[0] - y[1:]).mean(axis=0) if self.term.is_difference else y[0]
-            moments += Moments.of(np.concatenate([term, *y[sides]]))
+            moments = moments.including(np.concatenate([term, *y[sides]]))
             below += np.count_nonzero(chunk[sides, None] <= marks, axis=-1)
         return Result(np.concatenate([moments.pack(), below.ravel()]), sampler.cost)
 

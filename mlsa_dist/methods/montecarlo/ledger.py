@@ -69,7 +69,7 @@ class MomentBlock(Block):
             ]
             parts += [] if term.is_difference else [x[0]]
             rows = (sum(parts[1:], parts[0]), *(x[leg] for leg in self.apart))
-            totals = [total + Moments.of(row) for total, row in zip(totals, rows, strict=True)]
+            totals = [total.including(row) for total, row in zip(totals, rows, strict=True)]
         return Result(np.concatenate([total.pack() for total in totals]), sampler.cost)
 
 
