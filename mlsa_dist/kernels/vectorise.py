@@ -17,7 +17,7 @@ _HINT = "llvm.loop.interleave.count"
 _UNROLLED = 6000
 """The most instructions that a user's loop is unrolled into. More would take seconds to compile."""
 _SCALAR = re.compile(
-    r"(?:llvm\.|numba_)?(a?(?:sin|cos|tan)h?|atan2|cbrt|hypot|fmod|l?gamma)(?:\.|$)"
+    r"(?:llvm\.|numba_)?(a(?:sin|cos|tan)h?|tan|atan2|cbrt|hypot|fmod|l?gamma)(?:\.|$)"
 )
 
 

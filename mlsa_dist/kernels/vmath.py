@@ -1,7 +1,7 @@
 """Elementary functions with no call, branch or table, so that loops over them vectorise.
 
 llvmlite has no vector maths library, and one call to the C library makes a loop scalar. Each
-polynomial is a Chebyshev fit (`mpmath.chebyfit`) of the function named beside it.
+table of coefficients is a Chebyshev fit (`mpmath.chebyfit`) of the function named beside it.
 """
 
 import math
@@ -14,6 +14,11 @@ _INF, _NAN = math.inf, math.nan
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUND = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _MANTISSA = (1 << 52) - 1
+# π/2 in three parts. The first two have 33 bits, so that a 20-bit number times either is exact.
+_HALF_PI = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
+_MOST_ANGLE = 2.0**40
+_TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
+"""Those of cos and of sin, in turn."""
 
 # fmt: off
 # (exp(r) - 1 - r) / r² for |r| <= ln(2)/2
@@ -162,6 +167,33 @@ def tanh(x: Real) -> Real:
     return (t / (t + 2.0)).with_sign_of(x)
 
 
+def sinh(x: Real) -> Real:
+    t, half = expm1(abs(x)), exp(abs(x) * 0.5)
+    return (t < _INF).choose((t + t / (t + 1.0)) * 0.5, half * 0.5 * half).with_sign_of(x)
+
+
+def cosh(x: Real) -> Real:
+    q, a, b = _reduce(abs(x))
+    half = q.muladd(a, a) * (b * 0.5)  # finite a little further than exp is
+    return half + 0.25 / half
+
+
+def _sine(x: Real, quarter_turns: int) -> Real:
+    """sin(x + quarter_turns·π/2), or NaN beyond `_MOST_ANGLE`, where π would need a table."""
+    rounded = x.muladd(2 / math.pi, _ROUND)
+    k = rounded - _ROUND
+    high = (k + _ROUND * 2**20) - _ROUND * 2**20
+    r = x
+    for part in _HALF_PI[:2]:
+        r = (k - high).muladd(-part, high.muladd(-part, r))
+    r = k.muladd(-_HALF_PI[2], r)
+    sine, cosine = r * (r * r).polynomial(_TAYLOR[1::2]), (r * r).polynomial(_TAYLOR[::2])
+    quadrant = rounded.as_bits() + quarter_turns
+    odd = ((quadrant << 63) | bits_of(1.0)).as_real() < 0.0
+    signed = odd.choose(cosine, sine).as_bits() ^ ((quadrant & 2) << 62)
+    return (abs(x) > _MOST_ANGLE).choose(_NAN, signed.as_real())
+
+
 def _upper_erfc(x: Real) -> Real:
     """erfc(|x|). x² is formed exactly, in two parts, for the same reason as in `power`."""
     x = abs(x).clamp(0.0, 28.0)
@@ -192,6 +224,10 @@ REPLACEMENTS: dict[str, Callable[..., Real]] = {
     "log10": log10,
     "log1p": log1p,
     "pow": power,
+    "sin": lambda x: _sine(x, 0),
+    "cos": lambda x: _sine(x, 1),
+    "sinh": sinh,
+    "cosh": cosh,
     "tanh": tanh,
     "erf": erf,
     "erfc": erfc,

@@ -63,6 +63,8 @@ CASES = {
     "log10": (lambda x, p: math.log10(x), mpmath.log10, np.log10, POSITIVE, 4),
     "log1p": (lambda x, p: math.log1p(x), mpmath.log1p, np.log1p, spread(-1, 100), 3),
     "2**x": (lambda x, p: 2.0**x, lambda x: 2**x, np.exp2, spread(-1000, 1000), 2),
+    "sinh": (lambda x, p: math.sinh(x), mpmath.sinh, np.sinh, spread(-710.4, 710.4), 4),
+    "cosh": (lambda x, p: math.cosh(x), mpmath.cosh, np.cosh, spread(-710.4, 710.4), 3),
     "tanh": (lambda x, p: math.tanh(x), mpmath.tanh, np.tanh, spread(-20, 20), 4),
     "erf": (lambda x, p: math.erf(x), mpmath.erf, np.vectorize(math.erf), spread(-6, 6), 3),
     "erfc": (lambda x, p: math.erfc(x), mpmath.erfc, np.vectorize(math.erfc), spread(-6, 27), 6),
@@ -79,6 +81,23 @@ def test_accuracy_and_edge_cases(name):
     np.testing.assert_allclose(found[: len(EDGES)], expected, 2e-15, 2 * TINY)
     zeros = expected == 0
     assert np.array_equal(np.signbit(found[: len(EDGES)][zeros]), np.signbit(expected[zeros]))
+
+
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [(lambda x, p: math.sin(x), mpmath.sin), (lambda x, p: np.cos(x), mpmath.cos)],
+)
+def test_sine_and_cosine(function, exact):
+    near_zeros = np.pi / 2 * np.arange(1, 1000)
+    x = np.concatenate([spread(-7, 7), -(2 ** RNG.uniform(0, 40, 2000)), near_zeros])
+    assert ulps(evaluate(function, x), exact, x) <= 4
+    assert np.isnan(evaluate(function, np.array([2.0**41, -HUGE, np.inf, np.nan]))).all()
+
+
+def test_sine_and_cosine_of_one_angle_stay_vectorised():
+    x = spread(-7, 7)
+    found = evaluate(lambda x, p: math.sin(x) * math.cos(x), x)
+    np.testing.assert_allclose(found, np.sin(2 * x) / 2, 2e-15)
 
 
 def test_power():
