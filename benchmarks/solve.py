@@ -21,6 +21,7 @@ CATALOG = [
     ("gbm", "mean", 0.05, {"payoff": "call"}),
     ("gbm", "probability", 0.002, {"above": 120.0}),
     ("gbm", "root", 0.1, {}),
+    ("gbm-sensitivities", "mean", 0.5, {}),
     ("implied-volatility", "root", 5e-4, {}),
     ("implied-correlation", "root", 0.007, {}),
     ("portfolio-risk", "es", 0.2, {}),
