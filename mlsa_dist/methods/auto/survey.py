@@ -89,13 +89,15 @@ def _cautious(
 ) -> Floats:
     """Variances by (level, component) that neither starve nor believe a level with few events.
 
-    Such a level is allowed one more event, of half the size of those on the level below.
+    Such a level is allowed one more event, of half the size of those on the level below. Level 0
+    has none below, and is taken to vary at least as much as the corrections to it.
     """
     variances, squares = measured + event**2 / counts, measured * kurtosis
+    sparse = (measured == 0) | (counts < _FEW_EVENTS * kurtosis)
+    variances[0] = np.maximum(variances[0], sparse[0] * measured.max(0))
     for level in range(1, len(measured)):
-        sparse = (measured[level] == 0) | (counts[level] < _FEW_EVENTS * kurtosis[level])
-        squares[level] = np.maximum(squares[level], sparse * squares[level - 1] / 4)
-        variances[level] += sparse * squares[level] / counts[level]
+        squares[level] = np.maximum(squares[level], sparse[level] * squares[level - 1] / 4)
+        variances[level] += sparse[level] * squares[level] / counts[level]
         if level > 1:
             variances[level] = np.maximum(variances[level], decay * variances[level - 1])
     return variances

@@ -104,3 +104,16 @@ def test_a_lack_of_events_does_not_make_fine_levels_look_cheap():
     coarsest = [solve(target, 4 * rmse, seed).levels.level_resolution[0] for seed in range(12)]
     # Variance × cost is least near 16 inner samples, and grows fourfold a level from 64.
     assert max(coarsest) <= 256
+
+
+def test_a_first_sample_of_level_0_without_events_is_not_believed():
+    def sample(level, n, rng, p):
+        """Level 0 pays once in 5,000, which its first samples nearly always miss."""
+        rare, z = 5000.0 * (rng.random(n) < 1 / 5000), rng.standard_normal(n)
+        return [rare + (1 - 2.0**-k) * z for k in (level, level - 1)]
+
+    target = mlsa.Mean(mlsa.LevelModel(sample, cost=lambda level: 2.0**level))
+    for seed in range(8):
+        found = solve(target, 0.002, seed, max_cost=2e6)
+        low, high = found.interval(0.9999)
+        assert low < 1 < high
