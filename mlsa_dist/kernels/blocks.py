@@ -1,21 +1,20 @@
-"""The loops that draw one block of coupled samples, for nested models and for SDEs.
+"""Drawing coupled samples in blocks: what the loops of `nested` and `paths` share.
 
 A draw has legs that share their randomness. Each leg has its own resolution and its own row of
-parameters. All that a loop needs is in one `DRAW` record, which `models.sampler` fills in.
+parameters. All that a loop needs is in one `DRAW` record, which `models.compiled` fills in.
 """
 
 import numpy as np
 
-from mlsa_dist.kernels.jit import Routine, inlined, kernel
+from mlsa_dist.kernels.jit import inlined, kernel
 from mlsa_dist.kernels.memory import LANES, ROW_BYTES, call, doubles, integers, record_viewer
-from mlsa_dist.kernels.normals import has_left, take
 from mlsa_dist.outcome import Floats
 
 # The lane maps of a draw. A loop that meets a failed one returns its stage at once.
 START, ADVANCE, EXACT, FINISH = 1, 2, 3, 4
 
 _FIELDS = (
-    "block",  # the address of the loop below that suits the model
+    "block",  # the address of the loop that suits the model
     "pool",
     "lanes",  # samples in a full block
     "start_normals",  # normals for a scenario
@@ -30,6 +29,8 @@ _FIELDS = (
     "parts",
     "part_table",  # nested: the lengths of runs of inner samples; SDE: the strides in fine steps
     "steps",  # fine steps of an SDE
+    "serial",  # for `sde_path`: the serial map of a time step
+    "segment",  # and the fine steps that it is given at a time
     "states",  # rows for each set (nested) or leg (SDE)
     "sums",  # rows for each set (nested) or stride (SDE)
     "totals",  # a row for each leg of a nested model
@@ -109,7 +110,7 @@ def fold_lanes(row: int, n: int, copies: int) -> None:
 
 
 @inlined
-def _finish(address: int, leg: int, n: int, rows: int, out: int, stride: int) -> int:
+def finish_leg(address: int, leg: int, n: int, rows: int, out: int, stride: int) -> int:
     """Write a leg's outputs, through the payoff if there is one."""
     draw = as_draw(address)
     if draw.maps[FINISH]:
@@ -121,140 +122,6 @@ def _finish(address: int, leg: int, n: int, rows: int, out: int, stride: int) ->
         rows = draw.scratch
     for j in range(draw.outputs):
         copy(out + 8 * stride * (leg * draw.outputs + j), rows + j * ROW_BYTES, n)
-    return 0
-
-
-@inlined
-def _inner_run(address: int, part: int, n: int, copies: int) -> int:
-    """Draw one run of inner samples, and add its sum to the legs that cover it."""
-    draw = as_draw(address)
-    legs, length = integers(draw.leg_table), integers(draw.part_table)[part]
-    needed = draw.part_table + 8 * (draw.parts + part * draw.sets)
-    copies = min(copies, length)
-    for done in range(0, length, copies):
-        lanes = n * min(copies, length - done)
-        z = take(draw.pool, draw.normals * lanes)
-        for row in range(draw.sets):
-            if integers(needed)[row]:
-                y, sums = (
-                    draw.states + row * draw.state_rows * ROW_BYTES,
-                    draw.sums + row * ROW_BYTES,
-                )
-                if apply(address, ADVANCE, lanes, y, z, sums, row, done > 0):
-                    return ADVANCE
-    for row in range(draw.sets):
-        fold_lanes(draw.sums + row * ROW_BYTES, n, copies)
-    for leg in range(draw.legs):
-        total, sums = draw.totals + leg * ROW_BYTES, draw.sums + legs[3 * leg] * ROW_BYTES
-        if legs[3 * leg + 1] == part:
-            copy(total, sums, n)
-        elif legs[3 * leg + 1] < part < legs[3 * leg + 2]:
-            add(total, sums, n)
-    return 0
-
-
-@Routine
-def nested_block(address: int, n: int, out: int, stride: int) -> int:
-    """Lanes are scenarios, so a loop over 4 inner samples is as full as one over 4,000.
-
-    A leg's two numbers are the range of runs that it averages; an empty range means exact. The
-    run lengths are followed by a (run, set) table of which sets need each run.
-    """
-    draw = as_draw(address)
-    legs, lengths = integers(draw.leg_table), integers(draw.part_table)
-    # Few scenarios are repeated across the lanes, each copy with inner samples of its own.
-    copies = max(min(LANES, 4096 // draw.normals) // n, 1)
-    u = take(draw.pool, draw.start_normals * n)
-    for row in range(draw.sets):
-        y = draw.states + row * draw.state_rows * ROW_BYTES
-        if apply(address, START, n, 0, u, y, row, False):
-            return START
-        repeat_lanes(y, draw.state_rows, n, copies if draw.parts else 1)
-    for part in range(draw.parts):
-        if _inner_run(address, part, n, copies):
-            return ADVANCE
-    for leg in range(draw.legs):
-        total, count = draw.totals + leg * ROW_BYTES, 0
-        for part in range(legs[3 * leg + 1], legs[3 * leg + 2]):
-            count += lengths[part]
-        if count:
-            mean, share = doubles(total), 1.0 / count
-            for i in range(n):
-                mean[i] *= share
-        else:
-            y = draw.states + legs[3 * leg] * draw.state_rows * ROW_BYTES
-            if apply(address, EXACT, n, y, 0, total, legs[3 * leg], False):
-                return EXACT
-        if _finish(address, leg, n, total, out, stride):
-            return FINISH
-    return 0
-
-
-@Routine
-def sde_block(address: int, n: int, out: int, stride: int) -> int:
-    """Lanes are paths. A leg's two numbers are the index of its stride, and 1 if it is exact.
-
-    The strides are followed by a count of the fine steps that each has gathered so far.
-    """
-    draw = as_draw(address)
-    legs, strides = integers(draw.leg_table), integers(draw.part_table)
-    gathered = integers(draw.part_table + 8 * draw.parts)
-    size, h = draw.state_rows * ROW_BYTES, draw.horizon / draw.steps
-    scale, count = np.sqrt(h), draw.normals * n
-    for leg in range(draw.legs):
-        if apply(address, START, n, 0, 0, draw.states + leg * size, legs[3 * leg], False):
-            return START
-    for step in range(draw.steps):
-        held = has_left(draw.pool, count)
-        z = take(draw.pool, count)
-        for part in range(draw.parts):
-            span, noise = strides[part], z
-            if span > 1:
-                noise = draw.sums + part * draw.normals * ROW_BYTES
-                if gathered[part] == 0:
-                    # Normals that outlive the next step need not be copied.
-                    if not has_left(draw.pool, count):
-                        copy(noise, z, count)
-                elif gathered[part] == 1 and held:
-                    add_pair(noise, z - 8 * count, z, count)
-                else:
-                    add(noise, z, count)
-                gathered[part] += 1
-                if gathered[part] < span:
-                    continue
-                gathered[part] = 0
-            for leg in range(draw.legs):
-                if legs[3 * leg + 1] != part or legs[3 * leg + 2]:
-                    continue
-                x, params = (
-                    draw.states + leg * size,
-                    draw.params + legs[3 * leg] * draw.params_bytes,
-                )
-                t = (step + 1 - span) * h
-                if call(draw.maps[ADVANCE], (n, 0, noise, n, x, params, t, span * h, scale)):
-                    return ADVANCE
-            if step == draw.steps - 1 and _exact_legs(address, part, n, noise):
-                return EXACT
-    for leg in range(draw.legs):
-        if _finish(address, leg, n, draw.states + leg * size, out, stride):
-            return FINISH
-    return 0
-
-
-@inlined
-def _exact_legs(address: int, part: int, n: int, noise: int) -> int:
-    """An exact leg takes the Brownian motion at the horizon, scaled to standard normals."""
-    draw = as_draw(address)
-    legs, z, share = integers(draw.leg_table), doubles(noise), 1.0 / np.sqrt(draw.steps)
-    for leg in range(draw.legs):
-        if legs[3 * leg + 1] == part and legs[3 * leg + 2]:
-            if share != 1.0:
-                for i in range(draw.normals * n):
-                    z[i] *= share
-                share = 1.0
-            x = draw.states + leg * draw.state_rows * ROW_BYTES
-            if apply(address, EXACT, n, 0, noise, x, legs[3 * leg], False):
-                return EXACT
     return 0
 
 

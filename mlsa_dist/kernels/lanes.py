@@ -3,6 +3,9 @@
 A lane map is the C function `failed = f(n, rows, normals, stride, out, p, t, h, scale)`. Sample i
 has its inputs at `rows[j·ROW + i]` and `normals[j·stride + i]`, and its outputs at
 `out[j·ROW + i]`. It fails if an output is not finite; a function that raises outputs NaN.
+
+A *serial* map loops over the time steps of one sample instead. Step i has the normals that sample i
+would, starts at t + i·h, and updates the outputs of sample 0.
 """
 
 from __future__ import annotations
@@ -71,20 +74,25 @@ class LaneMap:
 class Lane:
     """One sample inside the loop, for the body of a lane map to describe."""
 
-    def __init__(self, builder: Any, index: Any, params: np.dtype[Any]) -> None:
+    def __init__(self, builder: Any, index: Any, params: np.dtype[Any], serial: bool) -> None:
         self._context = registry.cpu_target.target_context
         self._builder, self._index, self._params = builder, index, from_dtype(params)
         _, self._rows, self._normals, self._stride, self._out, self._p, *times = (
             builder.function.args
         )
         self.t, self.h, self.scale = (Real(builder, time) for time in times)
+        self._sample = INT(0) if serial else index
+        if serial:
+            self.t = Bits(builder, index).to_real().muladd(self.h, self.t)
         self.raised = Mask(builder, BIT(0))
         self.noises = 0
         self.compiled: dict[tuple[Any, ...], Any] = {}
 
     def slot(self, base: Any, row: int, stride: Any = None) -> Any:
-        offset = self._builder.mul(INT(row), INT(ROW) if stride is None else stride)
-        return self._builder.gep(base, [self._builder.add(offset, self._index)], inbounds=True)
+        """The place of an entry in rows of lanes, or in normals if they have a `stride`."""
+        width, column = (INT(ROW), self._sample) if stride is None else (stride, self._index)
+        offset = self._builder.add(self._builder.mul(INT(row), width), column)
+        return self._builder.gep(base, [offset], inbounds=True)
 
     def _load(self, base: Any, kind: Any, stride: Any = None) -> Value:
         slots = (self.slot(base, row, stride) for row in range(size_of(kind)))
@@ -111,7 +119,7 @@ class Lane:
         array = self._context.make_array(_NORMALS)(self._context, self._builder)
         self._context.populate_array(
             array,
-            data=self.slot(self._normals, 0),
+            data=self.slot(self._normals, 0, self._stride),
             shape=[INT(count)],
             strides=[self._builder.mul(self._stride, INT(8))],
             itemsize=INT(8),
@@ -174,7 +182,9 @@ def _tuple_class(kind: Any) -> Any:
 
 
 @global_compiler_lock
-def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneMap:
+def compile_lanes(
+    body: Callable[[Lane], Value], params: np.dtype[Any], serial: bool = False
+) -> LaneMap:
     """The lane map whose outputs are `body(lane)`, for parameters of this record type."""
     context = registry.cpu_target.target_context
     context.refresh()
@@ -194,7 +204,7 @@ def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneM
     builder = ir.IRBuilder(function.append_basic_block())
     failed = cgutils.alloca_once_value(builder, INT(0))
     with cgutils.for_range(builder, count) as loop:
-        lane = Lane(builder, loop.index, params)
+        lane = Lane(builder, loop.index, params, serial)
         result = body(lane)
         bad = Bits(builder, builder.load(failed))
         for row, entry in enumerate(result.entries):
@@ -203,11 +213,12 @@ def compile_lanes(body: Callable[[Lane], Value], params: np.dtype[Any]) -> LaneM
             bad |= (entry - entry).as_bits()  # all zeros if it is finite
         builder.store(bad.raw, failed)
         latch = builder.block
-    latch.terminator.set_metadata("llvm.loop", loop_hints(module))
+    if not serial:
+        latch.terminator.set_metadata("llvm.loop", loop_hints(module))
     builder.ret(builder.load(failed))
     library.add_ir_module(module)
     for compiled in lane.compiled.values():
         library.add_linking_library(compiled.library)
     address = library.get_pointer_to_function(library.name)
-    slow = obstacle(library.get_llvm_str())
+    slow = None if serial else obstacle(library.get_llvm_str())
     return LaneMap(address, result.type, lane.noises, slow, (library, lane.compiled))

@@ -51,6 +51,7 @@ class Walk(RootRecursion):
 
     source: int
     sampler: Sampler
+    lanes = 0
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
@@ -59,7 +60,7 @@ class Walk(RootRecursion):
         d, self.legs = len(self.start), own_rows(chain.legs)
         self.points = np.array([self.start] * 2)
         self.theta = self.points[0]
-        self.compiled = program.compiled_sampler(self.legs, stream, self.varied())
+        self.compiled = program.compiled_sampler(self.legs, stream, self.varied(), self.lanes)
         self.tallies, self._gammas = np.zeros((len(self.ends), root.tally_width(d))), np.empty(256)
         width = target.outputs_program.outputs if self.source == root.OUTPUTS else 0
         fields: Any = self.compiled.params.dtype.fields
@@ -164,7 +165,7 @@ class OnOutputs(Walk):
 
 
 class InKernel(Walk):
-    source = root.NOTHING
+    source, lanes = root.NOTHING, 1
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)

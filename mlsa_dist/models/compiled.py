@@ -76,14 +76,22 @@ class CompiledProgram(Program):
     @abstractmethod
     def layout(self, legs: Sequence[Leg], sets: int) -> Layout: ...
 
+    def one_lane_fields(self, legs: Sequence[Leg]) -> dict[str, int]:
+        """What differs from `fields` for a sampler that draws its samples one by one."""
+        return {}
+
     def build(
-        self, functions: dict[str, Function], shape: Any, body: Callable[[Lane], Value]
+        self,
+        functions: dict[str, Function],
+        shape: Any,
+        body: Callable[[Lane], Value],
+        serial: bool = False,
     ) -> LaneMap:
         """Compile a lane map, once a process. `shape` is all else that `body` depends on."""
-        key = (Reach(functions).digest, shape, self.record.dtype)
+        key = (Reach(functions).digest, shape, self.record.dtype, serial)
         with global_compiler_lock:
             if key not in _maps:
-                _maps[key] = compile_lanes(body, self.record.dtype)
+                _maps[key] = compile_lanes(body, self.record.dtype, serial)
         if functions and (obstacle := _maps[key].obstacle):
             names = " or ".join(f"`{role}`" for role in functions)
             place = definition(next(iter(functions.values()))).partition(":\n")[0]
@@ -171,6 +179,8 @@ class CompiledSampler(Sampler):
         # The normals of a block stay in the L1 cache, and the block stays short.
         most = min(LANES, max(2048 // width, 32), program.block_normals / layout.normals)
         self.lanes = lanes or 1 << max(int(most), 1).bit_length() - 1
+        if self.lanes == 1:
+            fields |= program.one_lane_fields(legs)
         self._pace = Pace(int(2**20 / layout.normals))
         self.params = np.repeat(program.record, sets)
         self._tables = np.array(layout.leg_table + layout.part_table, np.int64)

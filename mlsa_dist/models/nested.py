@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from mlsa_dist.errors import InputError, ModelError
 from mlsa_dist.kernels import blocks
 from mlsa_dist.kernels.lanes import floats
+from mlsa_dist.kernels.nested import nested_block
 from mlsa_dist.kernels.translate import definition
 from mlsa_dist.models.base import EXACT, Function, Leg, Model, check_count, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout
@@ -91,7 +92,7 @@ class NestedProgram(CompiledProgram):
                 )
         self.finish(floats(None), 1, payoff, role)
         self.fields = {
-            "block": blocks.nested_block.address,
+            "block": nested_block.address,
             "start_normals": model.outer_dim,
             "normals": model.inner_dim,
             "state_rows": scenario.outputs,

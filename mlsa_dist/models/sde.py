@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -13,8 +14,9 @@ from numba import types
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mlsa_dist.errors import InputError, ModelError, suggest
-from mlsa_dist.kernels import blocks
-from mlsa_dist.kernels.lanes import Lane, Value, floats, nest
+from mlsa_dist.kernels import blocks, paths
+from mlsa_dist.kernels.lanes import Lane, LaneMap, Value, floats, nest
+from mlsa_dist.kernels.memory import LANES
 from mlsa_dist.kernels.translate import definition
 from mlsa_dist.models.base import EXACT, MAX_RESOLUTION, Function, Leg, Model, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout, Stage
@@ -137,8 +139,7 @@ class SDEProgram(CompiledProgram):
         self._dimension = start.outputs
         self._state = floats(start.outputs if isinstance(start.result, types.BaseTuple) else None)
         self._probe()
-        dynamics = {"drift": model.drift, "diffusion": model.diffusion}
-        step = self.build(dynamics, (model.scheme, self._state), self._step)
+        step = self._build_step(serial=False)
         self.stages[blocks.ADVANCE] = Stage(_OVERFLOW, None, step)
         self._noises = step.normals
         if model.exact is not None:
@@ -148,12 +149,30 @@ class SDEProgram(CompiledProgram):
             self._expect("exact", exact.outputs)
         self.finish(self._state, self._dimension, payoff, role)
         self.fields = {
-            "block": blocks.sde_block.address,
+            "block": paths.sde_block.address,
             "start_normals": 0,
             "normals": self._noises,
             "state_rows": self._dimension,
             "horizon": model.horizon,
         }
+
+    def _build_step(self, serial: bool) -> LaneMap:
+        dynamics = {"drift": self.model.drift, "diffusion": self.model.diffusion}
+        return self.build(dynamics, (self.model.scheme, self._state), self._step, serial)
+
+    @cached_property
+    def _serial_step(self) -> LaneMap:
+        return self._build_step(serial=True)
+
+    def one_lane_fields(self, legs: Sequence[Leg]) -> dict[str, int]:
+        resolutions = [leg.resolution for leg in legs]
+        if EXACT in resolutions:
+            return {}
+        period = _fine_steps(legs) // math.gcd(*resolutions)  # until all legs end a step together
+        if period > LANES:
+            return {}
+        serial, segment = self._serial_step.address, LANES // period * period
+        return {"block": paths.sde_path.address, "serial": serial, "segment": segment}
 
     def _constant_start(self, lane: Lane) -> Value:
         initial = self.model.initial

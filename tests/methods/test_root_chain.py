@@ -41,7 +41,7 @@ def slow_level(target, job, matrix):
     count, thetas = len(job.legs), np.array([job.start] * len(job.legs))
     if target.enters_dynamics:
         legs = [Leg(leg.resolution, row) for row, leg in enumerate(job.legs)]
-        sampler = target.sampler(legs, stream_of(job))
+        sampler = target.sampler(legs, stream_of(job), lanes=1)
     else:
         x = target.model.program().sampler(job.legs, stream_of(job)).draw(job.iterations)
     path = []

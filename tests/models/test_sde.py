@@ -69,6 +69,19 @@ def test_legs_follow_one_brownian_path_as_plain_python_does(scheme, resolutions,
     assert sampler.cost == count * sum(resolutions)
 
 
+@pytest.mark.parametrize("resolutions", [[1], [12, 4, 6], [1024, 512, 4]])
+def test_a_lone_path_is_stepped_as_plain_python_does(resolutions):
+    target, steps, vols = TARGETS["tamed"], resolutions[0], [0.4, 0.1, 0.25]
+    legs = [Leg(resolution, row) for row, resolution in enumerate(resolutions)]
+    drawn = target.sampler(legs, STREAM, {"vol": vols[: len(legs)]}, lanes=1).draw(1)
+    # Normals come in segments of up to 512 steps, one noise after another.
+    z = normals(STREAM, 3 * steps).reshape(-1, 3, min(steps, 512)).swapaxes(1, 2)
+    for leg, outputs in zip(legs, drawn, strict=True):
+        dw = z.reshape(leg.resolution, -1, 3).sum(1) * math.sqrt(1.5 / steps)
+        expected = slow_path(target.model, dw, vol=vols[leg.row])
+        np.testing.assert_allclose(outputs[:, 0], expected, rtol=1e-10)
+
+
 @pytest.mark.parametrize("legs", [[EXACT], [EXACT, 1], [6, EXACT, 1, 2]])
 def test_an_exact_leg_shares_the_brownian_motion(legs):
     model = mlsa.SDEModel(lambda t, x, p: 0, unit, 1, 4, exact=lambda z, p: 1 + 2 * z[0])
