@@ -99,8 +99,10 @@ def best(runs, key):
 
 def scale_for(seconds, levels=5):
     """The scale at which a task takes about this long."""
-    run = fresh(levels=levels, tasks=250, scale=4)
-    return 4 * seconds / (run["kernels"] / 250)
+    scale = 4.0
+    for _ in range(3):  # a task's set-up does not grow with the scale
+        scale *= seconds / (fresh(levels=levels, tasks=500, scale=scale)["kernels"] / 500)
+    return scale
 
 
 def start():
@@ -145,12 +147,12 @@ def workers():
 def fusing():
     study = {"levels": 5, "scale": scale_for(0.001), "workers": 2}
     for cluster in ("threads", "processes"):
-        runs = [study | {"tasks": 15_000}, study | {"tasks": 2000, "fuse": False}]
+        runs = [study | {"tasks": 30_000}, study | {"tasks": 1000, "fuse": False}]
         fused, unfused = best(
             [run | {"cluster": cluster} for run in runs], lambda run: run["wall"] / run["kernels"]
         )
         print(
-            f"{cluster}, tasks of {fused['kernels'] / 15:.2f} ms on two workers: "
+            f"{cluster}, tasks of {fused['kernels'] / 30:.2f} ms on two workers: "
             f"{fused['kernels'] / fused['wall'] / 2:.0%} of the time in kernels, "
             f"{unfused['kernels'] / unfused['wall'] / 2:.0%} unfused"
         )

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_as_text = json.JSONEncoder(default=lambda scalar: scalar.item()).encode
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -21,8 +23,7 @@ class Stream:
 
     @classmethod
     def named(cls, *parts: str | int | float) -> Stream:
-        text = json.dumps(parts, default=lambda scalar: scalar.item())
-        digest = hashlib.blake2b(text.encode(), digest_size=16).digest()
+        digest = hashlib.blake2b(_as_text(parts).encode(), digest_size=16).digest()
         return cls(int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little"))
 
     def child(self, *parts: str | int | float) -> Stream:

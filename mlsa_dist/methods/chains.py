@@ -165,7 +165,8 @@ class Chain(Job):
 
     def levels(self, result: Result) -> list[Level]:
         """What the store shows of this job."""
-        estimate, variance = _table(result)[:2]
+        size = int(result.values[0])
+        estimate, variance = result.values[2 : 2 + size], result.values[2 + size : 2 + 2 * size]
         resolution, count = self.legs[0].resolution or math.nan, self.iterations
         return [Level(estimate, variance * count, count, result.cost, result.seconds, resolution)]
 
@@ -175,9 +176,9 @@ class Chain(Job):
     def refinements(self, result: Result) -> Floats:
         return counts_in(result)
 
-    def doubts(self, report: Report) -> Flag:
-        """What this level's own report shows to be wrong."""
-        return Flag.ATOM if np.isnan(report.slope).any() else Flag(0)
+    def doubts(self, slopes: Floats) -> Flag:
+        """What the slopes of this chain and those above it show, as (level, component)."""
+        return Flag.ATOM if math.isnan(slopes.sum()) else Flag(0)
 
     @property
     def least_gain(self) -> float:
@@ -187,7 +188,8 @@ class Chain(Job):
 
 def counts_in(result: Result) -> Floats:
     """What `Recursion.counts` gave."""
-    return result.values[2 + _table(result).size :]
+    components, points = result.values[:2].tolist()
+    return result.values[2 + int(components * (len(Report._fields) + points)) :]
 
 
 def _table(result: Result) -> Floats:
@@ -206,9 +208,9 @@ def _padded(rows: Sequence[Floats]) -> Floats:
 
 
 def _extras(chains: Sequence[Chain], results: Sequence[Result]) -> dict[str, Extra]:
-    extras, tables = {}, [_table(result) for result in results]
+    extras = {}
     if chains[0].trajectory:
-        points = _padded([table[len(Report._fields) :] for table in tables])
+        points = _padded([_table(result)[len(Report._fields) :] for result in results])
         steps = _padded([np.array(chain.trajectory_steps()) for chain in chains])
         extras["trajectory"] = Extra(("level", "point", "component"), points)
         extras["trajectory_step"] = Extra(("level", "point"), steps)
@@ -256,7 +258,7 @@ def combine(
         return np.asarray(w @ terms / np.sqrt(np.maximum(w**2 @ variances, 1e-300)))
 
     residual = score(reports.residual, reports.residual_variance)
-    if _pinned(reports, residual):
+    if (projected := reports.projected.any()) and _pinned(reports, residual):
         raise SampleError(
             "The chain is pinned on the boundary of its domain, at "
             f"{', '.join(f'{value:.6g}' for value in estimate[:8])}. The root may lie outside it."
@@ -264,11 +266,10 @@ def combine(
     first, last = reports.own[0], reports.own[-1]
     ends = np.where(first * last > 0, np.where(np.abs(first) < np.abs(last), first, last), 0.0)
     scores = np.array([residual, score(reports.halves, reports.halves_variance), ends])
-    drift = np.take_along_axis(scores, np.abs(scores).argmax(0)[None], 0)[0]
+    drift = scores[np.abs(scores).argmax(0), np.arange(len(estimate))]
     flags = Flag.START if (np.abs(drift) > DRIFT_LIMIT).any() else Flag(0)
-    for chain, table in zip(chains, tables, strict=True):
-        flags |= chain.doubts(Report(*table))
-    if domain is not None and reports.projected.any() and _on_boundary(domain, estimate, stderr):
+    flags |= chains[0].doubts(reports.slope)
+    if domain is not None and projected and _on_boundary(domain, estimate, stderr):
         flags |= Flag.BOUNDARY
     pairs = zip(chains, results, strict=True)
     return Outcome(

@@ -38,9 +38,9 @@ class RootJob(Chain):
 
     slope_margin: ClassVar[float] = 0.95
 
-    def doubts(self, report: Report) -> Flag:
+    def doubts(self, slopes: Floats) -> Flag:
         """A correction that ends on a flat stretch shows it in its standard error."""
-        return Flag.FLAT_ROOT if self.index == 0 and not report.slope.min() > 0 else Flag(0)
+        return Flag.FLAT_ROOT if not slopes[0].min() > 0 else Flag(0)
 
 
 class Tally(NamedTuple):
