@@ -19,16 +19,24 @@ STUDIES = [
 ]
 
 
-def seconds(*arguments, cache=None):
-    began = time.perf_counter()
+def seconds(*arguments, cache=None, store=None):
+    """From the launch until the store appears, which is when work begins, and until the exit."""
     environment = os.environ | ({"MLSA_CACHE_DIR": str(cache)} if cache else {})
-    subprocess.run([MLSA, *map(str, arguments)], env=environment, check=True, capture_output=True)
-    return time.perf_counter() - began
+    command = [MLSA, *map(str, arguments), *(["--store", store] if store else [])]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    began = time.perf_counter()
+    with subprocess.Popen(command, env=environment, **quiet) as process:
+        while store and not store.exists() and process.poll() is None:
+            time.sleep(0.01)
+        ready = time.perf_counter() - began
+    assert process.returncode == 0, command
+    return ready, time.perf_counter() - began
 
 
 def main():
-    print(f"`mlsa --help`: {min(seconds('--help') for _ in range(5)):.2f} s\n")
-    print("| A study of almost no work | With an empty cache | Again |\n|---|--:|--:|")
+    print(f"`mlsa --help`: {min(seconds('--help')[1] for _ in range(5)):.2f} s\n")
+    print("| Study | First compilation | Repeat: before work | Repeat: whole run |")
+    print("|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for model, method, accuracy, settings in STUDIES:
@@ -37,14 +45,20 @@ def main():
                 f'accuracy = "{accuracy}"\n[problem]\nmodel = "{model}"\n'
                 f'[[method]]\nname = "{method}"\n{settings}\n'
             )
-            times = [
-                seconds("run", study, "--store", folder / f"{model}-{i}.zarr", cache=folder / model)
-                for i in range(3)
+            runs = [
+                seconds(
+                    "run",
+                    study,
+                    cache=folder / f"{model}-{i % 2}",
+                    store=folder / f"{model}-{i}.zarr",
+                )
+                for i in range(5)
             ]
-            print(
-                f"| `{method}` on `{model}` | {times[0]:.1f} | {min(times[1:]):.1f} |", flush=True
-            )
-        whole = seconds("run", QUICKSTART, "--store", folder / "q.zarr", cache=folder / "empty")
+            cold = min(whole for _, whole in runs[:2])
+            ready, whole = map(min, zip(*runs[2:], strict=True))
+            cells = f"{cold - whole:.1f} | {ready:.1f} | {whole:.1f}"
+            print(f"| `{method}` on `{model}` | {cells} |", flush=True)
+        whole = seconds("run", QUICKSTART, cache=folder / "empty", store=folder / "q.zarr")[1]
         print(f"\nThe quickstart, with an empty cache: {whole:.1f} s")
 
 

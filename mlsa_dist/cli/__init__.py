@@ -3,6 +3,7 @@
 Commands import what is heavy inside their functions, so that `mlsa --help` starts at once.
 """
 
+import gc
 import logging
 import os
 import pkgutil
@@ -76,6 +77,7 @@ def invoke(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports and compilation make many objects and little garbage
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # a label must not fail on a console that lacks its letters
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]

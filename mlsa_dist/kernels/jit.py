@@ -26,6 +26,8 @@ from numba.core import caching, serialize, types
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
+from mlsa_dist.kernels.pieces import PieceCompiler
+
 # Without the runtime there is no allocation and no reference counting in a kernel.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -98,9 +100,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A piece of a kernel, compiled into each of its callers."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, pipeline_class=PieceCompiler, **bare, **_OPTIONS)
 
 
 class Routine:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from mlsa_dist.kernels.normals import normals
 from mlsa_dist.kernels.streams import Stream
@@ -112,7 +111,8 @@ def _mixture(u: Floats, weights: Floats, components: int) -> Proposal:
     for _ in range(5):
         proposal = _fit(u, weights, members[members.sum(1) >= 2], shifted=True)
         logs = proposal._log_ratios(u)
-        members = np.exp(logs - logsumexp(logs, 0))
+        members = np.exp(logs - logs.max(0))
+        members /= members.sum(0)
     return proposal
 
 
