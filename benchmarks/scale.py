@@ -7,6 +7,7 @@ Each run is a fresh process on the catalog's option. All but `start` are timed a
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -62,9 +63,14 @@ def measure(levels, tasks, scale, cluster="threads", workers=1, fuse=True):
 
 @contextmanager
 def local_client(workers):
-    """A scheduler and workers on loopback, each in its own process so that each can be timed."""
+    """Like `--cluster processes`, but with the scheduler in its own process, to be timed."""
+    import dask
     from distributed import Client
 
+    from mlsa_dist.runtime.launch import UNWATCHED
+
+    with dask.config.set(UNWATCHED):
+        settings = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
     with tempfile.TemporaryDirectory() as folder:
         common = ["--scheduler-file", f"{folder}/s.json", "--host", "127.0.0.1"]
         common += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -72,7 +78,9 @@ def local_client(workers):
         roles += [["worker", "--nthreads", "1", "--no-nanny"]] * workers
         processes = [
             subprocess.Popen(
-                [sys.executable, "-m", "dask", *role, *common], stderr=subprocess.DEVNULL
+                [sys.executable, "-m", "dask", *role, *common],
+                stderr=subprocess.DEVNULL,
+                env=os.environ | settings,
             )
             for role in roles
         ]

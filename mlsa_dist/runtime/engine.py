@@ -163,7 +163,9 @@ class Engine:
         if not self._fuse:
             return 0.0
         # One scheduler serves all the workers, so batches must be rarer as they multiply.
-        usual = min(max(BATCH_SECONDS, 4 * self.pool.overhead * slots), MOST_BATCH_SECONDS)
+        usual = min(
+            max(BATCH_SECONDS, self.pool.overhead * max(4 * slots, 250)), MOST_BATCH_SECONDS
+        )
         if self._unopened_steering > 16 * slots:
             return usual / 4
         left = sum((p.left - p.sent) * (p.rate.get() or 0.0) for p in self._paces.values())

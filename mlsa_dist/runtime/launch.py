@@ -24,6 +24,13 @@ from mlsa_dist.runtime.recipes import JOB_QUEUES, Recipe
 from mlsa_dist.runtime.remote import Remote, check_workers
 
 LOOPBACK = "127.0.0.1"
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+"""For a local cluster with no dashboard. Dask's sampling of itself takes cores from the workers."""
 _HASTY_SECONDS = 0.6
 _PATIENT_SECONDS = 60.0
 
@@ -151,7 +158,7 @@ def _processes(workers: int | None, options: dict[str, Any], security: Security 
         "memory_limit": 0,  # results are tiny, so there is nothing for a worker to spill
         "silence_logs": logging.CRITICAL,
     }
-    with _deaf_children():
+    with _deaf_children(), dask.config.set({} if dashboard else UNWATCHED):
         return LocalCluster(
             **defaults | options | ({"n_workers": workers} if workers else {}),
             processes=True,

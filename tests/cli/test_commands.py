@@ -30,8 +30,8 @@ def say(capsys):
 def test_init_then_run_then_status(say, tmp_path):
     assert "Next: mlsa run new/study.toml" in say("init new").out
     ran = say("run new/study.toml --replicas 3 --accuracy 1/32 --workers 1")
-    assert "mlsa" in ran.out and "Computed 6 replicas" in ran.err
-    assert "6 of 6 replicas done" in say("status results/my-study.zarr").out
+    assert "mlsa" in ran.out and "Computed 9 replicas" in ran.err
+    assert "9 of 9 replicas done" in say("status results/my-study.zarr").out
     again = say("run new/study.toml --replicas 3 --accuracy 1/32")
     assert again.out == ran.out and "Nothing to compute" in again.err
     # The put is worth 15.49 in the scenario at the 1% quantile, by Black and Scholes.
