@@ -19,6 +19,35 @@ from mlsa_dist.kernels.memory import ROW_BYTES, call, doubles, integers
 from mlsa_dist.kernels.normals import has_left, take
 
 
+@inlined
+def _start_legs(address: int, n: int) -> int:
+    draw = as_draw(address)
+    legs, size = integers(draw.leg_table), draw.state_rows * ROW_BYTES
+    for leg in range(draw.legs):
+        if apply(address, START, n, 0, 0, draw.states + leg * size, legs[3 * leg], False):
+            return START
+    return 0
+
+
+@inlined
+def _finish_legs(address: int, n: int, out: int, stride: int) -> int:
+    draw = as_draw(address)
+    size = draw.state_rows * ROW_BYTES
+    for leg in range(draw.legs):
+        if finish_leg(address, leg, n, draw.states + leg * size, out, stride):
+            return FINISH
+    return 0
+
+
+@inlined
+def _sum_groups(target: int, source: int, groups: int, length: int) -> None:
+    for i in range(groups):
+        total, group = 0.0, doubles(source + 8 * i * length)
+        for k in range(length):
+            total += group[k]
+        doubles(target)[i] = total
+
+
 @Routine
 def sde_block(address: int, n: int, out: int, stride: int) -> int:
     """Lanes are paths. A leg's two numbers are the index of its stride, and 1 if it is exact.
@@ -30,9 +59,8 @@ def sde_block(address: int, n: int, out: int, stride: int) -> int:
     gathered = integers(draw.part_table + 8 * draw.parts)
     size, h = draw.state_rows * ROW_BYTES, draw.horizon / draw.steps
     scale, count = np.sqrt(h), draw.normals * n
-    for leg in range(draw.legs):
-        if apply(address, START, n, 0, 0, draw.states + leg * size, legs[3 * leg], False):
-            return START
+    if _start_legs(address, n):
+        return START
     for step in range(draw.steps):
         held = has_left(draw.pool, count)
         z = take(draw.pool, count)
@@ -64,10 +92,7 @@ def sde_block(address: int, n: int, out: int, stride: int) -> int:
                     return ADVANCE
             if step == draw.steps - 1 and _exact_legs(address, part, n, noise):
                 return EXACT
-    for leg in range(draw.legs):
-        if finish_leg(address, leg, n, draw.states + leg * size, out, stride):
-            return FINISH
-    return 0
+    return _finish_legs(address, n, out, stride)
 
 
 @Routine
@@ -76,28 +101,22 @@ def sde_path(address: int, n: int, out: int, stride: int) -> int:
     draw = as_draw(address)
     legs, strides = integers(draw.leg_table), integers(draw.part_table)
     size, h = draw.state_rows * ROW_BYTES, draw.horizon / draw.steps
-    for leg in range(draw.legs):
-        if apply(address, START, 1, 0, 0, draw.states + leg * size, legs[3 * leg], False):
-            return START
+    if _start_legs(address, 1):
+        return START
     for first in range(0, draw.steps, draw.segment):
         length = min(draw.segment, draw.steps - first)
         z = take(draw.pool, draw.normals * length)
         for leg in range(draw.legs):
             span = strides[legs[3 * leg + 1]]
-            steps, noise = length // span, draw.sums if span > 1 else z
-            for i in range(draw.normals * steps * (span > 1)):
-                total, group = 0.0, doubles(z + 8 * i * span)
-                for k in range(span):
-                    total += group[k]
-                doubles(noise)[i] = total
+            steps, noise = length // span, z
+            if span > 1:
+                noise = draw.sums
+                _sum_groups(noise, z, draw.normals * steps, span)
             x, params = draw.states + leg * size, draw.params + legs[3 * leg] * draw.params_bytes
             t, scale = first * h, np.sqrt(h)
             if call(draw.serial, (steps, 0, noise, steps, x, params, t, span * h, scale)):
                 return ADVANCE
-    for leg in range(draw.legs):
-        if finish_leg(address, leg, 1, draw.states + leg * size, out, stride):
-            return FINISH
-    return 0
+    return _finish_legs(address, 1, out, stride)
 
 
 @inlined

@@ -18,6 +18,8 @@ from mlsa_dist.targets import Target
 
 BATCH_SECONDS = 0.2
 MOST_BATCH_SECONDS = 10.0
+_LEAST_OVERHEADS = 250
+"""A usual batch lasts at least this many times its own overhead."""
 _MOST_JOBS = 4096
 _POLL_SECONDS = 0.05
 
@@ -163,9 +165,8 @@ class Engine:
         if not self._fuse:
             return 0.0
         # One scheduler serves all the workers, so batches must be rarer as they multiply.
-        usual = min(
-            max(BATCH_SECONDS, self.pool.overhead * max(4 * slots, 250)), MOST_BATCH_SECONDS
-        )
+        repaying = self.pool.overhead * max(4 * slots, _LEAST_OVERHEADS)
+        usual = min(max(BATCH_SECONDS, repaying), MOST_BATCH_SECONDS)
         if self._unopened_steering > 16 * slots:
             return usual / 4
         left = sum((p.left - p.sent) * (p.rate.get() or 0.0) for p in self._paces.values())
