@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.function_models import price
 from mlsa_dist import catalog
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.functions.terms import Hierarchy, Term
 from mlsa_dist.models import EXACT, Leg
 

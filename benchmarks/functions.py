@@ -12,7 +12,7 @@ import numpy as np
 
 import mlsa_dist as mlsa
 from benchmarks.function_models import HARD, black_scholes, price
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods import all_methods
 from mlsa_dist.surface import surface_of
 

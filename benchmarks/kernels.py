@@ -35,8 +35,8 @@ def build_baseline(folder):
 def normals_alone():
     import numba
 
-    from mlsa_dist.kernels.normals import Pool, take
-    from mlsa_dist.kernels.streams import Stream
+    from mlsa_dist.kernels.random.normals import Pool, take
+    from mlsa_dist.kernels.random.streams import Stream
 
     @numba.njit
     def loop(address):

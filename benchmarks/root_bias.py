@@ -8,9 +8,9 @@ import sys
 
 from benchmarks.euler_law import EulerLaw
 from mlsa_dist import catalog
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.moments import Moments
-from mlsa_dist.methods.sa import SA, Rung
+from mlsa_dist.methods.sa.schemes import SA, Rung
 from mlsa_dist.models import EXACT
 
 GBM = catalog.get("gbm")

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 import mlsa_dist as mlsa
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 STEPS = (16, 32, 64, 128)

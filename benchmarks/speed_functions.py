@@ -14,7 +14,7 @@ from numba import njit
 from benchmarks import arrays
 from benchmarks.function_models import BOX, price
 from benchmarks.timing import Case, timed_job
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.functions.terms import Hierarchy, Term
 from mlsa_dist.models import EXACT
 

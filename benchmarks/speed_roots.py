@@ -12,7 +12,7 @@ from numba import njit
 from benchmarks import arrays
 from benchmarks.timing import Case, planned_jobs, timed_job
 from mlsa_dist import catalog
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg
 
 STEPS, PATHS = 64, 2**18

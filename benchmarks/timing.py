@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods import all_methods
 
 Timed = Callable[[], float]

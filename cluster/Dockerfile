@@ -1,5 +1,5 @@
 # The image of a scheduler or a worker. From the root of the repository:
-#   docker build --file cluster/Dockerfile --tag mlsa-dist:0.1.0 .
+#   docker build --file cluster/Dockerfile --tag mlsa-dist:0.2.0 .
 # PYTHON must be the minor version that runs `mlsa`, since models travel as bytecode.
 ARG PYTHON=3.11
 FROM python:${PYTHON}-slim

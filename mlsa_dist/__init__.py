@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mlsa_dist.surface import Surface
     from mlsa_dist.targets import ExpectedShortfall, Function, Mean, Probability, Root, ValueAtRisk
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ExpectedShortfall",

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict
 from mlsa_dist.outcome import Floats, Level, Outcome
 
 if TYPE_CHECKING:
-    from mlsa_dist.kernels.streams import Stream
+    from mlsa_dist.kernels.random.streams import Stream
     from mlsa_dist.targets import Target
 
 

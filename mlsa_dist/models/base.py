@@ -13,9 +13,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError, ModelError
-from mlsa_dist.kernels.streams import Stream
-from mlsa_dist.kernels.translate import definition
-from mlsa_dist.kernels.usercode import Reach, plain
+from mlsa_dist.kernels.compiler.translate import definition
+from mlsa_dist.kernels.compiler.usercode import Reach, plain
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.params import Params
 from mlsa_dist.outcome import Floats
 

@@ -12,14 +12,14 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import ModelError, SampleError
-from mlsa_dist.kernels import blocks
 from mlsa_dist.kernels.clock import Pace
-from mlsa_dist.kernels.lanes import Lane, LaneMap, Value, compile_lanes, nest, size_of
+from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, compile_lanes, nest, size_of
+from mlsa_dist.kernels.compiler.translate import definition, locate
+from mlsa_dist.kernels.compiler.usercode import Reach, is_installed, plain
 from mlsa_dist.kernels.memory import LANES, ROW, address_of, aligned, peek
-from mlsa_dist.kernels.normals import Pool
-from mlsa_dist.kernels.streams import Stream
-from mlsa_dist.kernels.translate import definition, locate
-from mlsa_dist.kernels.usercode import Reach, is_installed, plain
+from mlsa_dist.kernels.random.normals import Pool
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.kernels.sampling import blocks
 from mlsa_dist.models import params
 from mlsa_dist.models.base import Function, Leg, Model, Program, Sampler, Varied
 from mlsa_dist.outcome import Floats

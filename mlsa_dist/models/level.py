@@ -12,9 +12,9 @@ import numpy as np
 
 from mlsa_dist.errors import InputError, ModelError, SampleError
 from mlsa_dist.kernels.clock import Cancelled, checkpoint
-from mlsa_dist.kernels.lanes import floats, nest
+from mlsa_dist.kernels.compiler.lanes import floats, nest
 from mlsa_dist.kernels.memory import LANES
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.base import (
     Function,
     Leg,

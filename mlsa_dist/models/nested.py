@@ -10,10 +10,10 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from mlsa_dist.errors import InputError, ModelError
-from mlsa_dist.kernels import blocks
-from mlsa_dist.kernels.lanes import floats
-from mlsa_dist.kernels.nested import nested_block
-from mlsa_dist.kernels.translate import definition
+from mlsa_dist.kernels.compiler.lanes import floats
+from mlsa_dist.kernels.compiler.translate import definition
+from mlsa_dist.kernels.sampling import blocks
+from mlsa_dist.kernels.sampling.nested import nested_block
 from mlsa_dist.models.base import EXACT, Function, Leg, Model, check_count, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout
 from mlsa_dist.models.params import Params

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.blocks import FINISH
 from mlsa_dist.kernels.clock import Pace
-from mlsa_dist.kernels.inner import WORK_ROWS, inner_moments, map_scenarios
 from mlsa_dist.kernels.memory import ROW, address_of, aligned
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.kernels.sampling.blocks import FINISH
+from mlsa_dist.kernels.sampling.inner import WORK_ROWS, inner_moments, map_scenarios
 from mlsa_dist.models.base import Leg, Program
 from mlsa_dist.models.nested import NestedProgram
 from mlsa_dist.outcome import Floats

@@ -14,10 +14,10 @@ from numba import types
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mlsa_dist.errors import InputError, ModelError, suggest
-from mlsa_dist.kernels import blocks, paths
-from mlsa_dist.kernels.lanes import Lane, LaneMap, Value, floats, nest
+from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats, nest
+from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.memory import LANES
-from mlsa_dist.kernels.translate import definition
+from mlsa_dist.kernels.sampling import blocks, paths
 from mlsa_dist.models.base import EXACT, MAX_RESOLUTION, Function, Leg, Model, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout, Stage
 from mlsa_dist.models.params import Params

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsa_dist.errors import MlsaError
 from mlsa_dist.kernels.clock import Cancelled, interruptible, work_seconds
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result
 from mlsa_dist.targets import Target
 

@@ -16,7 +16,7 @@ from distributed.worker import thread_state
 
 from mlsa_dist import __version__
 from mlsa_dist.errors import InputError, MlsaError
-from mlsa_dist.kernels import usercode
+from mlsa_dist.kernels.compiler import usercode
 from mlsa_dist.runtime.batch import Batch, Report, reason, run_batch
 from mlsa_dist.runtime.pool import Pool
 from mlsa_dist.study.stored import versions

@@ -12,7 +12,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from mlsa_dist.errors import InputError, MlsaError, ModelError, suggest
-from mlsa_dist.kernels.usercode import is_library
+from mlsa_dist.kernels.compiler.usercode import is_library
 
 _OURS = Path(__file__).parent.parent
 

@@ -15,8 +15,8 @@ from typing import Any, ClassVar, Self
 from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import InputError, ModelError, suggest
-from mlsa_dist.kernels.streams import Stream
-from mlsa_dist.kernels.usercode import Reach
+from mlsa_dist.kernels.compiler.usercode import Reach
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.base import Function, Program, Varied, check_function
 

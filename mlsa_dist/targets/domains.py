@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_dist.errors import InputError, ModelError, suggest
-from mlsa_dist.kernels.usercode import plain
+from mlsa_dist.kernels.compiler.usercode import plain
 from mlsa_dist.models.base import Function
 from mlsa_dist.models.compiled import where_raised
 from mlsa_dist.outcome import Floats

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mlsa_dist.errors import InputError
-from mlsa_dist.kernels.usercode import Reach
+from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.models.base import Function as Payoff
 from mlsa_dist.models.base import Program
 from mlsa_dist.outcome import Floats

@@ -10,8 +10,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError, ModelError
-from mlsa_dist.kernels.lanes import LaneMap, floats
-from mlsa_dist.kernels.translate import definition
+from mlsa_dist.kernels.compiler.lanes import LaneMap, floats
+from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.models.base import Function, Program, check_function
 from mlsa_dist.models.compiled import CompiledProgram
 from mlsa_dist.outcome import Floats

@@ -6,7 +6,7 @@ import pytest
 from mlsa_dist import catalog
 from mlsa_dist.catalog import alm, vasicek_value
 from mlsa_dist.errors import InputError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 CHANGED = {

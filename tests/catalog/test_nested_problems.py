@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mlsa_dist import catalog
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 NESTED = ["quadratic-option", "swap"]

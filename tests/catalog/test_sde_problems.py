@@ -10,7 +10,7 @@ import mlsa_dist as mlsa
 from benchmarks.euler_law import EulerLaw
 from mlsa_dist import catalog
 from mlsa_dist.catalog import elliptic, gbm, implied
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 NAMES = ["gbm", "implied-volatility", "implied-correlation", "portfolio-risk"]

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.function_rates import sensitivity_orders
 from mlsa_dist import catalog
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 PROBLEM = catalog.get("gbm-sensitivities")

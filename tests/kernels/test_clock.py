@@ -3,7 +3,7 @@ import pytest
 
 from mlsa_dist import catalog
 from mlsa_dist.kernels import clock
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg
 
 

@@ -59,7 +59,7 @@ def test_a_generic_cpu_gives_the_same_samples_to_rounding():
     code = """
 import math
 import mlsa_dist as mlsa
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg
 def loss(y, z, p):
     return math.exp(y + z[0]) + math.log(1 + z[0] ** 2) + math.erfc(z[0]) + abs(y) ** z[0]

@@ -7,7 +7,7 @@ import pytest
 import mlsa_dist as mlsa
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.clock import Cancelled, interruptible
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 STREAM = Stream.named("level")

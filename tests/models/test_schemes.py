@@ -5,8 +5,8 @@ import pytest
 
 import mlsa_dist as mlsa
 from benchmarks.sde_orders import MODELS, orders
-from mlsa_dist.kernels.normals import normals
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.normals import normals
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg
 
 

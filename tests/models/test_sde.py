@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import mlsa_dist as mlsa
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.normals import normals
-from mlsa_dist.kernels.streams import Stream
-from mlsa_dist.kernels.usercode import dumps
+from mlsa_dist.kernels.compiler.usercode import dumps
+from mlsa_dist.kernels.random.normals import normals
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import EXACT, Leg
 
 STREAM = Stream.named("sde")

@@ -5,7 +5,7 @@ import pytest
 
 from mlsa_dist import catalog
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Plan, Result
 from mlsa_dist.runtime import drive
 from mlsa_dist.runtime.batch import Batch, Report, run_batch

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mlsa_dist as mlsa
-from mlsa_dist.kernels.usercode import dumps
+from mlsa_dist.kernels.compiler.usercode import dumps
 from mlsa_dist.targets.domains import Ball, Box
 
 INF = math.inf

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.purse import Purse
 from mlsa_dist.methods.auto.strata import Difference, Probe, Stratum
 from mlsa_dist.methods.auto.survey import Ladder

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.levels import overflow_is_curable
 from mlsa_dist.methods.base import Job, Result
 from mlsa_dist.models import Leg

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_dist.kernels.normals import normals
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.normals import normals
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.outcome import Floats
 
 DEFENCE = 0.15

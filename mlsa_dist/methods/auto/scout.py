@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.levels import overflow_is_curable, pilot_size, ratio_of
 from mlsa_dist.methods.auto.proposal import Proposal, learn
 from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse

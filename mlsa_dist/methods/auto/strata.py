@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.purse import Purse
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.moments import Moments, split_samples

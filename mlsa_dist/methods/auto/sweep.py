@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.proposal import Proposal
 from mlsa_dist.methods.auto.purse import Doubt
 from mlsa_dist.methods.auto.strata import Batch, Source, Stratum, Term

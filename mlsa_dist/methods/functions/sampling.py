@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels import nodes as loops
 from mlsa_dist.kernels.clock import checkpoint
 from mlsa_dist.kernels.memory import LANES, address_of
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.kernels.sampling import nodes as loops
 from mlsa_dist.methods.base import Job, Result
 from mlsa_dist.methods.functions.stencils import Stencil, distinct, matrix
 from mlsa_dist.methods.moments import Moments

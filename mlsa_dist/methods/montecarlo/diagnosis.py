@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.moments import Moments, split_samples
 from mlsa_dist.methods.montecarlo.ledger import block_work

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.histogram import CELLS_AN_OCTAVE, Grid, Histogram
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.kernels.sampling.histogram import CELLS_AN_OCTAVE, Grid, Histogram
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.montecarlo.ledger import Block, Ledger, MeanLedger, Reading, jump_of
 from mlsa_dist.methods.montecarlo.terms import Design, Term

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.moments import BLOCK_WORK, Moments, split_samples
 from mlsa_dist.methods.montecarlo.terms import Design, Term

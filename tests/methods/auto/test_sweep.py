@@ -6,7 +6,7 @@ from scipy import stats
 
 import mlsa_dist as mlsa
 from benchmarks.hard_models import gaussian
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.auto.bias import remaining_bias
 from mlsa_dist.methods.auto.proposal import DEFENCE, Proposal, learn
 from mlsa_dist.methods.auto.strata import Block, Stratum

@@ -8,8 +8,8 @@ from benchmarks import function_rates, speed_functions
 from benchmarks.function_models import brownian, level_model, nested, price
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.clock import Cancelled, interruptible
-from mlsa_dist.kernels.normals import normals
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.normals import normals
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.functions.sampling import Coupling, NodeSampler, StencilJob, work
 from mlsa_dist.methods.functions.stencils import Difference
 from mlsa_dist.methods.moments import Moments

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 import mlsa_dist as mlsa
-from mlsa_dist.kernels.streams import Stream
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods import all_methods
 
 NORMAL = NormalDist()

@@ -1,0 +1,1 @@
+"""Random streams, and the normals that are drawn from them."""

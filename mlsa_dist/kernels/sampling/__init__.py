@@ -1,0 +1,1 @@
+"""The loops that draw coupled samples and reduce them."""

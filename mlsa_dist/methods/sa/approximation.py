@@ -1,0 +1,201 @@
+"""The settings and the plan that all stochastic approximation methods share."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, model_validator
+
+from mlsa_dist.errors import InputError, suggest
+from mlsa_dist.methods.base import Method, Plan
+from mlsa_dist.methods.counts import power, round_up
+from mlsa_dist.methods.sa.chains import Chain, Step, Steps, combine
+from mlsa_dist.methods.sa.quantile_chain import QuantileChain
+from mlsa_dist.methods.sa.root_chain import RootChain, own_rows
+from mlsa_dist.methods.sa.tuning import tuned_plan
+from mlsa_dist.models import Leg
+from mlsa_dist.outcome import Floats
+from mlsa_dist.targets import Root, TailRisk, Target
+from mlsa_dist.targets.domains import Box, Domain
+
+
+class Rung(NamedTuple):
+    """One level: a chain on `fine`, less one on `coarse` if there is one."""
+
+    fine: int
+    coarse: int | None
+    iterations: int
+    weight: float = 1.0
+
+    @property
+    def legs(self) -> tuple[Leg, ...]:
+        return (Leg(self.fine),) if self.coarse is None else (Leg(self.fine), Leg(self.coarse))
+
+
+def ladder(resolutions: Sequence[int], iterations: Sequence[int]) -> list[Rung]:
+    """Each level coupled with the one below."""
+    below = [None, *resolutions[:-1]]
+    return [Rung(*level) for level in zip(resolutions, below, iterations, strict=True)]
+
+
+class Approximation(Method):
+    """A weighted sum of chains, one for each of its `rungs`."""
+
+    start: float | tuple[float, ...] | dict[str, float] | None = None
+    """A root takes a number, one for each component or a table by name, and else its `params`."""
+    step: Step = Step()
+    scale: float = Field(1.0, gt=0)
+    """s, which multiplies the iteration counts."""
+    averaged: bool = False
+    bounds: tuple[float, float] | None = None
+    """An interval to project on. It narrows a root's own `bounds`."""
+    trajectory: int = Field(0, ge=0, le=1000)
+    """How many iterates of each level to store, evenly spaced in log n."""
+    batch: int = Field(1, ge=1, le=2**16)
+    """The most samples drawn at one iterate, where a root's unknown enters the model."""
+
+    _preconditioner: Floats | None = PrivateAttr(None)
+    """A matrix that multiplies a root's residual, such as a pilot's inverse Jacobian."""
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        if self.averaged and not 0.5 < self.power < 1:
+            raise ValueError(f"averaging needs 1/2 < step.power < 1, not {self.power:g}")
+        if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
+            raise ValueError("`bounds` must be [low, high] with low < high")
+        low, high = self.bounds or (-math.inf, math.inf)
+        if isinstance(self.start, float) and not low <= self.start <= high:
+            raise ValueError(f"`start` = {self.start:g} lies outside `bounds`")
+        return self
+
+    @property
+    def power(self) -> float:
+        return self.step.power or (0.75 if self.averaged else 1.0)
+
+    @property
+    def rate(self) -> float:
+        """b, where the squared error after n iterations is of order n^-b."""
+        return 1.0 if self.averaged else self.power
+
+    @abstractmethod
+    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]: ...
+
+    @abstractmethod
+    def cost_exponent(self, target: Target) -> float: ...
+
+    def check_target(self, target: Target) -> None:
+        if not isinstance(target, TailRisk | Root):
+            raise InputError(f"`{self.name}` finds a VaR, an ES or a root, not a {target.kind}.")
+        if isinstance(target, TailRisk) and isinstance(self.start, tuple | dict):
+            raise InputError("`start` must be one number, the first guess at the VaR.")
+        if isinstance(target, TailRisk) and self.batch > 1:
+            raise InputError("`batch` is for a root whose unknown enters the model.")
+
+    def defaults(self, target: Target) -> dict[str, Any]:
+        """Values for settings that were left out and that the model alone decides."""
+        return {}
+
+    def missing(self, target: Target) -> list[str]:
+        """The settings that were left out and that only samples could suggest."""
+        start = ["start"] if self.start is None and not isinstance(target, Root) else []
+        return start + (["step.gain"] if self.step.gain is None else [])
+
+    def plan(self, target: Target, accuracy: float) -> Plan:
+        self.check_target(target)
+        method = self.model_copy(update=self.defaults(target))
+        if method.missing(target):
+            return tuned_plan(method, target, accuracy)
+        return method.fixed_plan(target, accuracy)
+
+    def fixed_plan(self, target: Target, accuracy: float) -> Plan:
+        """The plan when nothing is missing."""
+        rungs = self.rungs(target, accuracy)
+        for rung in rungs:
+            target.model.check_legs(rung.legs)
+        chains = [self.chain(target, index, rung, accuracy) for index, rung in enumerate(rungs)]
+        weights = [rung.weight for rung in rungs]
+        outcome = partial(combine, chains, weights, domain=self.domain(target))
+        return Plan.fixed(chains, outcome, self.cost_exponent(target))
+
+    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
+        """The job for one level."""
+        fields = self.chain_fields(target, index, rung)
+        if isinstance(target, Root):
+            return RootChain(**fields, batch=self.batch)
+        return QuantileChain(**fields)
+
+    def chain_fields(self, target: Target, index: int, rung: Rung) -> dict[str, Any]:
+        assert self.step.gain is not None
+        apart = isinstance(target, Root) and target.enters_dynamics
+        fields = {
+            "name": f"level-{index}",
+            "cost": rung.iterations
+            * target.model.work(own_rows(rung.legs) if apart else rung.legs),
+            "index": index,
+            "legs": rung.legs,
+            "iterations": rung.iterations,
+            "steps": Steps(self.step.gain, self.step.offset or 0.0, self.power),
+            "averaged": self.averaged,
+            "trajectory": self.trajectory,
+        }
+        if not isinstance(target, Root):
+            return fields | {"start": self.start, "bounds": self.bounds or (-math.inf, math.inf)}
+        if self._preconditioner is not None:
+            rows = np.reshape(self._preconditioner, (target.dimension,) * 2).tolist()
+            fields["preconditioner"] = tuple(map(tuple, rows))
+        box = self.domain(target) if self.bounds else None
+        start = tuple(self.starting_point(target).tolist())
+        return fields | {"start": start, "box": box, "probe": self.probe(rung)}
+
+    def probe(self, rung: Rung) -> int:
+        """The resolution at which a root's chain measures its slope."""
+        return rung.legs[-1].resolution
+
+    def domain(self, target: Target) -> Domain:
+        """What the estimate's components are confined to."""
+        low, high = self.bounds or (-math.inf, math.inf)
+        if not isinstance(target, Root):
+            free = len(target.components) - 1  # an ES
+            return Box((*[-math.inf] * free, low), (*[math.inf] * free, high))
+        if self.bounds is None:
+            return target.domain
+        if not isinstance(own := target.domain, Box):
+            raise InputError("The root has a `ball` or a `projection`, so leave out `bounds`.")
+        box = Box(tuple(max(low, x) for x in own.low), tuple(min(high, x) for x in own.high))
+        if not np.less(box.low, box.high).all():
+            raise InputError("The method's `bounds` do not overlap those of the root.")
+        return box
+
+    def starting_point(self, target: Root) -> Floats:
+        domain, names = self.domain(target), target.components
+        given: Any = self.start
+        if given is None:
+            return domain.project(target.start)
+        if isinstance(given, dict):
+            for name in given.keys() - set(names):
+                raise InputError(f"`start` names {name!r}, not an unknown. {suggest(name, names)}")
+            own = zip(names, domain.project(target.start), strict=True)
+            given = [given.get(name, value) for name, value in own]
+        if np.ndim(given) and len(given) != len(names):
+            raise InputError(f"`start` has {len(given)} values for {len(names)} unknown(s).")
+        start = np.full(len(names), given, np.float64)
+        if not np.allclose(inside := domain.project(start), start, 1e-9, 1e-9 * abs(start).max()):
+            raise InputError(f"`start` = {self.start} lies outside the domain of the root.")
+        return inside
+
+    def single_level_iterations(self, accuracy: float) -> int:
+        return round_up(self.scale * power(accuracy, -2 / self.rate))
+
+    def iterations_until(self, step: float) -> int:
+        """Frikha's γ⁻¹: the iterations after which the squared error is of the order of `step`.
+
+        The error of an average does not depend on the gain, so neither does its count.
+        """
+        assert self.step.gain is not None
+        gain = 1.0 if self.averaged else self.step.gain
+        return round_up(self.scale * power(gain / step if step else math.inf, 1 / self.rate))
