@@ -122,6 +122,15 @@ class Model(ABC):
         """The bias parameter h is this over the resolution."""
         return 1.0
 
+    @property
+    def coarsest(self) -> tuple[int, str]:
+        """The least resolution that is stable and resolves what is known of time, and why.
+
+        The resolution is a power of 2. The reason is a clause that can follow "because", and is
+        empty if the resolution is 1.
+        """
+        return 1, ""
+
     def check_legs(self, legs: Sequence[Leg]) -> None:
         """Raises `InputError` unless the model can couple these legs."""
         for leg in legs:

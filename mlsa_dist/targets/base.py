@@ -102,6 +102,21 @@ class Target(ABC):
     ) -> Sampler:
         return self.program.sampler(legs, stream, varied, lanes)
 
+    @property
+    def integrand_program(self) -> Program:
+        """The program behind `integrand_sampler`."""
+        return self.program
+
+    def integrand_sampler(
+        self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any
+    ) -> Sampler:
+        """Draws values whose mean is wanted, and takes the arguments of `sampler`.
+
+        Only the mean of each leg is that of the payoff. The values may be conditional means, which
+        vary less, so their quantiles mean nothing.
+        """
+        return self.integrand_program.sampler(legs, stream, *args, **kwargs)
+
     def _reach(self) -> Reach:
         own = {name: value for name, value in self.arguments.items() if callable(value)}
         return Reach(self.model.functions | own)

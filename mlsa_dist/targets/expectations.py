@@ -1,12 +1,14 @@
 """Means and probabilities."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from mlsa_dist.errors import InputError
-from mlsa_dist.models.base import Function
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.models.base import Function, Leg, Sampler
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets.base import Target, check_number
 
@@ -60,3 +62,25 @@ class Probability(Expectation):
     def integrand(self, samples: Floats) -> Floats:
         hit = samples <= self.threshold if self.above is None else samples > self.threshold
         return hit.astype(np.float64)
+
+    def integrand_sampler(
+        self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any
+    ) -> Sampler:
+        sampler = super().integrand_sampler(legs, stream, *args, **kwargs)
+        return cast(Sampler, _Indicators(sampler, self))
+
+
+class _Indicators:
+    """A sampler whose draws are replaced by whether they are in a probability's event."""
+
+    def __init__(self, sampler: Sampler, target: Probability) -> None:
+        self._sampler, self._target = sampler, target
+
+    def draw(self, *args: Any, **kwargs: Any) -> Floats:
+        return self._target.integrand(self._sampler.draw(*args, **kwargs))
+
+    def chunks(self, *args: Any, **kwargs: Any) -> Iterator[Floats]:
+        return map(self._target.integrand, self._sampler.chunks(*args, **kwargs))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sampler, name)
