@@ -90,6 +90,16 @@ class Model(ABC):
     unit: ClassVar[str]
     params: Mapping[str, Any]
 
+    # Methods ask a model what it can do, through these and the properties below.
+    has_levels: ClassVar[bool] = True
+    """Whether samples have a bias that falls with a resolution. If not, `Leg(1)` is exact."""
+    has_inner_samples: ClassVar[bool] = False
+    """Whether a sample is a mean of inner samples, which can be split into antithetic groups."""
+    has_time_steps: ClassVar[bool] = False
+    """Whether the resolution counts time steps, so that a coarse path may overflow."""
+    is_compiled: ClassVar[bool] = True
+    """If not, a sample may take a thousand times as long, and the user couples the levels."""
+
     @property
     @abstractmethod
     def functions(self) -> dict[str, Function]:
@@ -116,6 +126,21 @@ class Model(ABC):
     @property
     def has_exact(self) -> bool:
         return "exact" in self.functions
+
+    @property
+    def fixed_ratio(self) -> int | None:
+        """If set, the only resolutions are its powers, and only neighbours can be coupled."""
+        return None
+
+    @property
+    def cost_is_time(self) -> bool:
+        """Whether cost is counted in measured CPU seconds, for which `work` is only a stand-in."""
+        return False
+
+    @property
+    def strong_order(self) -> float:
+        """The β of ‖X_h − X‖² ≤ V·h^β that theory gives for a regular model, or NaN."""
+        return 1.0
 
     @property
     def span(self) -> float:

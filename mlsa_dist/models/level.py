@@ -49,6 +49,7 @@ class LevelModel(Model):
     ratio: int = 2
 
     unit: ClassVar[str] = "unit"
+    is_compiled: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_function("sample", self.sample, "level, n, rng, p", compiled=False)
@@ -64,6 +65,18 @@ class LevelModel(Model):
     @property
     def structure(self) -> dict[str, Any]:
         return {"ratio": self.ratio}
+
+    @property
+    def fixed_ratio(self) -> int:
+        return self.ratio
+
+    @property
+    def cost_is_time(self) -> bool:
+        return self.cost is None
+
+    @property
+    def strong_order(self) -> float:
+        return np.nan
 
     def level(self, resolution: int) -> int:
         level = 0

@@ -39,6 +39,7 @@ class NestedModel(Model):
     outer_cost: float = 0
 
     unit: ClassVar[str] = "inner sample"
+    has_inner_samples: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_function("scenario", self.scenario, "u, p")

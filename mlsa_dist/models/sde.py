@@ -51,6 +51,7 @@ class SDEModel(Model):
     exact: Function | None = None
 
     unit: ClassVar[str] = "time step"
+    has_time_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_function("drift", self.drift, "t, x, p")
@@ -79,6 +80,10 @@ class SDEModel(Model):
     def structure(self) -> dict[str, Any]:
         initial = {} if callable(self.initial) else {"initial": self.initial}
         return {"horizon": float(self.horizon), "scheme": self.scheme, **initial}
+
+    @property
+    def strong_order(self) -> float:
+        return 2.0 if self.scheme == "milstein" else 1.0
 
     @property
     def span(self) -> float:
