@@ -43,6 +43,11 @@ class Series:
     """A replica's relative size, where its jobs are not known in advance."""
     index: tuple[int, int, int] = (0, 0, 0)
     rate: Rate = field(default_factory=Rate)
+    numbered: Callable[[int], Rounds[Any]] | None = None
+    """Takes the place of `rounds` where a replica's settings may depend on its number."""
+
+    def begin(self, number: int) -> Rounds[Any]:
+        return self.numbered(number) if self.numbered else self.rounds()
 
 
 class Replica:
@@ -250,7 +255,7 @@ class Engine:
                         raise SampleError(result)
                     replica.cost += result.cost
                     replica.seconds += result.seconds
-                replica.rounds = replica.rounds or replica.series.rounds()
+                replica.rounds = replica.rounds or replica.series.begin(replica.number)
                 self._queue(replica, replica.rounds.send(replica.results))  # type: ignore[arg-type]
         except StopIteration as stop:
             self._close(replica)

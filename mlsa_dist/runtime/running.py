@@ -67,7 +67,8 @@ def missing(study: Study, merged: Merged, store: Store) -> list[Series]:
     """The replicas of each plan that are not done."""
     series = []
     cases = merged.layout.attrs["identity"]["cases"]
-    for (case, method, accuracy, plan), index, plan_digest in merged.plans:
+    for planned, index, plan_digest in merged.plans:
+        case, method, accuracy, plan = planned
         wanted = np.ones(study.replicas, bool)
         if all(i < size for i, size in zip(index, store.status.shape, strict=False)):
             stored = store.status[index][: study.replicas]
@@ -86,6 +87,7 @@ def missing(study: Study, merged: Merged, store: Store) -> list[Series]:
                 replicas=range(study.replicas) if wanted.all() else np.flatnonzero(wanted),  # type: ignore[arg-type]
                 share=min(min(study.accuracy) / accuracy, 1.0) ** 2 + 1e-6,
                 index=index,
+                numbered=partial(planned.begin, study.seed),
             )
         )
     return series

@@ -4,6 +4,8 @@ from mlsa_dist.errors import InputError
 
 FILE_BYTES = 2**20
 CASES = 10_000
+VARIANTS = 10_000
+"""Of one method's grid."""
 PLANS = 200_000
 """Cases × methods × accuracies."""
 CELLS = 50_000_000

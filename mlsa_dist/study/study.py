@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,12 +12,18 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mlsa_dist.errors import InputError, suggest
-from mlsa_dist.methods.base import Plan
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.methods.base import Method, Plan, Rounds
+from mlsa_dist.outcome import Extra, Outcome
 from mlsa_dist.study import limits, values
 from mlsa_dist.study.cases import Case, Subject, expand, read_sweep
 from mlsa_dist.study.settings import Labelled, read_methods
-from mlsa_dist.targets import Target
+from mlsa_dist.targets import Root, Target
+
+_SMALLER = "Ask for a coarser accuracy or a smaller scale."
 
 
 class Planned(NamedTuple):
@@ -26,13 +34,31 @@ class Planned(NamedTuple):
     accuracy: float
     plan: Plan
 
+    def begin(self, seed: int, replica: int) -> Rounds[Outcome]:
+        """Start one replica."""
+        if self.accuracy not in self.method.starts:
+            return self.plan.rounds()
+        # Neither the label nor the accuracy is in this key, so that all methods start alike.
+        return self._from_random_start(Stream.named(seed, self.case.key, replica, "start"))
+
+    def _from_random_start(self, stream: Stream) -> Rounds[Outcome]:
+        target = self.case.target
+        unknowns = target.components if isinstance(target, Root) else ()
+        start = self.method.starts[self.accuracy].draw(stream, unknowns)
+        method = self.method.starting_at(self.accuracy, start)
+        outcome = yield from method.plan(target, self.accuracy).rounds()
+        by_name = start if isinstance(start, dict) else dict.fromkeys(target.components, start)
+        drawn = Extra(("component",), [by_name.get(name, np.nan) for name in target.components])
+        return dataclasses.replace(outcome, extras={**outcome.extras, "start": drawn})
+
 
 class Study:
     """Methods to run on a target, at several accuracies, with independent replicas of each.
 
-    The arguments are those of a study file (docs/study-file.md). Each of `methods` is a name, or a
-    mapping of `name`, an optional `label` and settings, in which a list gives one value for each
-    accuracy. `sweep` maps `params.NAME` or an argument of the target to its values.
+    The arguments are those of a study file (docs/study-file.md). Each of `methods` is a name, an
+    instance of `mlsa_dist.extend.Method`, or a mapping of `name`, an optional `label` and `grid`,
+    and settings, in which a list gives one value for each accuracy. `sweep` maps `params.NAME` or
+    an argument of the target to its values.
     """
 
     def __init__(
@@ -40,7 +66,7 @@ class Study:
         *,
         name: str = "study",
         target: Target | Subject,
-        methods: Sequence[str | Mapping[str, Any]],
+        methods: Sequence[str | Method | type[Method] | Mapping[str, Any]],
         accuracy: float | str | Sequence[float | str],
         replicas: int = 1,
         seed: int = 0,
@@ -57,12 +83,11 @@ class Study:
         self.replicas = values.whole(replicas, "replicas", 1)
         self.accuracy = _read_accuracies(accuracy)
         swept = read_sweep(sweep)
-        plans = len(values.listed(methods)) * len(self.accuracy)
-        for each in swept.values():
-            plans *= len(each)
-        _limit_size(plans, self.replicas)
-        self._methods = read_methods(methods, self.accuracy)
+        plans = len(self.accuracy) * math.prod(map(len, swept.values()))
+        _limit_size(plans * len(values.listed(methods)), self.replicas)
         self._subject = target if isinstance(target, Subject) else Subject.of(target)
+        self._methods = read_methods(methods, self.accuracy, self._subject.files)
+        _limit_size(plans * len(self._methods), self.replicas)
         self._cases = expand(self._subject, swept, reference)
 
     @classmethod
@@ -84,10 +109,13 @@ class Study:
         accuracy: Iterable[float | str] | None = None,
         replicas: int | None = None,
     ) -> Study:
-        """This study with some of its methods or accuracies, or another number of replicas."""
+        """This study with some of its methods or accuracies, or another number of replicas.
+
+        The label of a method with a grid stands for all of its variants.
+        """
         part = copy.copy(self)
         if methods:
-            labels = {self._label(given) for given in values.listed(methods)}
+            labels = {label for given in values.listed(methods) for label in self._labels(given)}
             part._methods = tuple(method for method in self._methods if method.label in labels)
         if accuracy:
             chosen = {self._nearest(given) for given in values.listed(accuracy)}
@@ -97,11 +125,13 @@ class Study:
         _limit_size(len(part._cases) * len(part._methods) * len(part.accuracy), part.replicas)
         return part
 
-    def _label(self, given: str) -> str:
-        alike = [label for label in self.labels if label.lower() == given.strip().lower()]
+    def _labels(self, given: str) -> list[str]:
+        names = dict.fromkeys([*(method.family for method in self._methods), *self.labels])
+        alike = [name for name in names if name.lower() == given.strip().lower()]
         if given not in alike and len(alike) != 1:
-            raise InputError(f"The study has no method {given!r}. {suggest(given, self.labels)}")
-        return given if given in alike else alike[0]
+            raise InputError(f"The study has no method {given!r}. {suggest(given, names)}")
+        name = given if given in alike else alike[0]
+        return [method.label for method in self._methods if name in (method.label, method.family)]
 
     def _nearest(self, given: float | str) -> float:
         """The accuracy meant, which may have been copied with fewer digits from a table."""
@@ -144,23 +174,29 @@ def default_store(study: Study) -> Path:
     return Path("results") / (re.sub(r"[^\w .,+=()-]|^[.]", "_", study.name) + ".zarr")
 
 
+def _plan(method: Method, target: Target, accuracy: float) -> Plan:
+    try:
+        return method.plan(target, accuracy)
+    except (OverflowError, ZeroDivisionError, MemoryError):
+        raise InputError(f"the work is over every limit. {_SMALLER}") from None
+
+
 def plan_study(study: Study) -> list[Planned]:
     """Every plan. Raises `InputError` if one is impossible or too large."""
     planned, tasks = [], 0
-    advice = "Ask for a coarser accuracy or a smaller scale."
     for case in study._cases:
         for method in study._methods:
             for accuracy in study.accuracy:
                 place = f"method {method.label!r} at accuracy {accuracy:g}"
                 with values.within(f"{place}, case {case.title}" if case.swept else place):
-                    try:
-                        plan = method.at[accuracy].plan(case.target, accuracy)
-                    except (OverflowError, ZeroDivisionError, MemoryError):
-                        raise InputError(f"the work is over every limit. {advice}") from None
+                    plan = _plan(method.at[accuracy], case.target, accuracy)
+                    if law := method.starts.get(accuracy):  # both ends must suit the target
+                        for end in (law.at(0.0), law.at(1.0)):
+                            _plan(method.starting_at(accuracy, end), case.target, accuracy)
                     jobs = plan.jobs or ()
-                    limits.enforce(len(jobs), limits.TASKS_A_REPLICA, "tasks a replica", advice)
+                    limits.enforce(len(jobs), limits.TASKS_A_REPLICA, "tasks a replica", _SMALLER)
                     longest = max((job.cost for job in jobs), default=0)
-                    limits.enforce(longest, limits.WORK_A_TASK, "units of work in a task", advice)
+                    limits.enforce(longest, limits.WORK_A_TASK, "units of work in a task", _SMALLER)
                 tasks += len(jobs) * study.replicas
                 limits.enforce(tasks, limits.TASKS, "tasks", "Ask for fewer replicas.")
                 planned.append(Planned(case, method, accuracy, plan))

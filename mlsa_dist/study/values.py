@@ -157,3 +157,15 @@ def canonical(value: Any) -> str:
         return each + 0.0 if type(each) in (int, float) and abs(each) <= 2**53 else each
 
     return json.dumps(floats(plain(value)), sort_keys=True, ensure_ascii=False)
+
+
+def distinct(items: list[Any], key: str) -> list[Any]:
+    """The values that a key takes in turn. There must be some, and no two alike."""
+    if not items:
+        raise InputError(f"{key} has no values.")
+    seen = set()
+    for item in items:
+        if (written := canonical(item)) in seen:
+            raise InputError(f"{key} has the value {shown(plain(item))} twice.")
+        seen.add(written)
+    return items
