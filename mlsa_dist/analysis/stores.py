@@ -11,6 +11,7 @@ import xarray as xr
 
 from mlsa_dist.analysis.wording import accuracy_label
 from mlsa_dist.errors import InputError, suggest
+from mlsa_dist.store.labels import with_label
 
 Results = xr.Dataset | str | PathLike[str]
 
@@ -37,7 +38,8 @@ def dataset_of(results: Results) -> xr.Dataset:
             .drop_vars("component", errors="ignore")
             .merge(results[names].expand_dims("component"), compat="override")
         )
-    return results.expand_dims(dropped) if dropped else results
+    results = results.expand_dims(dropped) if dropped else results
+    return with_label(results) if "method" in dropped and "method" in results.coords else results
 
 
 def attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
@@ -99,19 +101,20 @@ def compare(stores: Mapping[str, Results]) -> xr.Dataset:
         coords="minimal",
         compat="override",
         join="outer",
-        fill_value={"status": ABSENT, "flags": 0, "message": ""},
+        fill_value={"status": ABSENT, "flags": 0, "message": "", "revision": 1},
     )
     study = attribute(next(iter(datasets.values())), "study")
     joined.attrs = {
         "study": {"name": " vs ".join(datasets), "target": study.get("target", {})},
         "compared": {name: dict(d.attrs) for name, d in datasets.items()},
     }
-    return joined.sel(component=shared)
+    return with_label(joined.sel(component=shared))
 
 
 def _part(name: str, dataset: xr.Dataset) -> xr.Dataset:
     """One store, indexed by position along every dimension in which stores may differ."""
     swept = [key for key, coord in dataset.coords.items() if "case" in coord.dims]
+    swept += [key for key, c in dataset.coords.items() if c.dims == ("method",) and key != "method"]
     dataset = dataset.drop_vars(swept)
     if "message" in dataset:
         dataset["message"] = dataset["message"].astype(object)

@@ -89,6 +89,13 @@ class Method(Settings, ABC):
     """An estimator with its settings. The first line of its docstring shows in `mlsa list`."""
 
     name: ClassVar[str]
+    revision: ClassVar[int] = 1
+    """Raised whenever the same settings and seed come to give other numbers. A store records it
+    for each replica, so that two estimators are never passed off as one."""
+
+    def revision_for(self, target: Target) -> int:
+        """Override this if a change touches only some settings or targets."""
+        return self.revision
 
     @abstractmethod
     def plan(self, target: Target, accuracy: float) -> Plan:

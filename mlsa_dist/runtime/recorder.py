@@ -52,7 +52,9 @@ class Recorder(Listener):
             self._fail(replica, f"the estimate is not finite. {value.message}".strip())
             return
         self.done += 1
-        self._commit.records.append(Record(cell, Status.DONE, value, replica.cost, replica.seconds))
+        revision = self._store.revisions[replica.series.index]
+        record = Record(cell, Status.DONE, value, replica.cost, replica.seconds, revision)
+        self._commit.records.append(record)
 
     def failed(self, replica: Replica, error: Exception) -> None:
         self._fail(replica, reason(error))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.store.files import LocalFiles, Location, files_at
+from mlsa_dist.store.labels import with_label
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,4 +47,8 @@ def open_results(store: Location) -> xr.Dataset:
                     variable.data = variable.values.astype(object)
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise InputError(f"The store {files.location} cannot be read: {error}") from None
-    return dataset
+    if "revision" not in dataset:
+        dataset["revision"] = xr.ones_like(dataset["status"], "int16").drop_attrs(deep=False)
+    if "family" not in dataset.coords:
+        dataset = dataset.assign_coords(family=("method", dataset["method"].values.astype(object)))
+    return with_label(dataset)

@@ -8,7 +8,7 @@ in the root `zarr.json`, so one atomic write of that file shows a whole extensio
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,10 +38,12 @@ class Variable:
     chunks: Index
     dtype: str = "float64"
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    fill: int = 0
+    """What an integer array holds where nothing was written."""
 
     def blank(self, shape: Index) -> Array:
         dtype = object if self.dtype == "string" else np.dtype(self.dtype).newbyteorder("<")
-        return np.full(shape, _FILLS.get(self.dtype, 0), dtype)
+        return np.full(shape, _FILLS.get(self.dtype, self.fill), dtype)
 
     def encode(self, chunk: Array) -> bytes:
         raw = VLenUTF8().encode(chunk.ravel()) if self.dtype == "string" else chunk
@@ -63,7 +65,7 @@ class Variable:
             "shape": [sizes[dim] for dim in self.dims],
             "dimension_names": list(self.dims),
             "data_type": self.dtype,
-            "fill_value": "NaN" if self.dtype == "float64" else _FILLS.get(self.dtype, 0),
+            "fill_value": "NaN" if self.dtype == "float64" else self.blank(()).item(),
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
             "chunk_key_encoding": _KEYS,
             "codecs": [serializer, _COMPRESSOR],
@@ -109,7 +111,9 @@ class Group:
         for name, array in _arrays(root).items() if root else ():
             dims = tuple(array["dimension_names"])
             chunks = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
-            self.variables[name] = Variable(dims, chunks, array["data_type"], array["attributes"])
+            dtype, fill = array["data_type"], array["fill_value"]
+            fill = 0 if dtype in _FILLS else fill
+            self.variables[name] = Variable(dims, chunks, dtype, array["attributes"], fill)
             self.sizes.update(zip(dims, array["shape"], strict=True))
 
     def _load(self, name: str, index: Index) -> tuple[str, Array]:
@@ -139,6 +143,16 @@ class Group:
         """Stage a whole array."""
         for index, outer, inner in _tiles(values.shape, self.variables[name].chunks):
             self._update(name, index, inner, values[outer])
+
+    def replace(self, name: str, variable: Variable, values: Sequence[Any]) -> None:
+        """Stage a coordinate whatever it held before, which may have been of another type."""
+        self.variables[name] = variable
+        for index, outer, inner in _tiles((len(values),), variable.chunks):
+            chunk = variable.blank(variable.chunks)
+            chunk[inner] = values[outer[0]]
+            key, data = f"{name}/c.{index[0]}", variable.encode(chunk)
+            if self.files.read(key) != data:
+                self._staged[key] = data
 
     def write_rows(self, name: str, cells: Array, values: Array) -> None:
         """Stage `values[i]` at the leading indices `cells[i]`."""

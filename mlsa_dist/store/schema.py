@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -38,6 +39,7 @@ _PER_CELL: dict[str, tuple[tuple[str, ...], str, dict[str, Any]]] = {
     "status": ((), "int8", _STATUS),
     "flags": ((), "int32", _FLAGS),
     "message": ((), "string", {}),
+    "revision": ((), "int16", {"long_name": "revision of the method that computed the replica"}),
     "level_estimate": (("level", "component"), "float64", {}),
     "level_variance": (("level", "component"), "float64", {}),
     "level_samples": (("level",), "float64", {}),
@@ -45,6 +47,8 @@ _PER_CELL: dict[str, tuple[tuple[str, ...], str, dict[str, Any]]] = {
     "level_seconds": (("level",), "float64", {}),
     "level_resolution": (("level",), "float64", {}),
 }
+NAMES = (*_PER_CELL, "reference", "cost_exponent")
+"""The variables that every store has."""
 
 
 def cell_variable(
@@ -73,10 +77,13 @@ def cell_variable(
 
 def core_variables(sizes: Mapping[str, int]) -> dict[str, Variable]:
     """The variables that every store has, chunked for a study of these sizes."""
-    return {
+    variables = {
         name: cell_variable(dims, sizes, dtype, attrs)
         for name, (dims, dtype, attrs) in _PER_CELL.items()
-    } | {
+    }
+    return variables | {
+        # Version 0.1 recorded no revision, and had the first of every method.
+        "revision": replace(variables["revision"], fill=1),
         "reference": Variable(("case", "component"), (256, min(sizes["component"], 256))),
         "cost_exponent": Variable(CELL[:3], (256, 16, 16)),
     }

@@ -5,7 +5,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from mlsa_dist.store import lock, schema
 from mlsa_dist.store.files import PRIVATE, LocalFiles, Location, files_at
 from mlsa_dist.store.group import Array, Group, Variable, is_writable
 from mlsa_dist.store.journal import Cell, Entry, Journal
+from mlsa_dist.store.labels import method_coordinates
 from mlsa_dist.store.schema import CELL, Status
 
 _COUNTED = ("case", "replica", "level")
@@ -37,6 +38,8 @@ class Layout:
     cost_exponents: Mapping[tuple[int, int, int], float]
     nodes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """For a function, each parameter's value at each component."""
+    revisions: Mapping[tuple[int, int, int], int] = field(default_factory=dict)
+    """The revision of the method that will compute each case, method and accuracy."""
 
 
 class Record(NamedTuple):
@@ -47,6 +50,7 @@ class Record(NamedTuple):
     outcome: Outcome
     cost: float = float("nan")
     seconds: float = float("nan")
+    revision: int = 1
 
 
 @dataclass
@@ -122,6 +126,7 @@ class Store:
 
     def extend(self, layout: Layout) -> None:
         """Create the store or grow it, in one step."""
+        self.revisions = layout.revisions
         with self._reporting(InputError if not self.attrs else MlsaError):
             if self._lock:
                 self._lay_out(layout)
@@ -161,16 +166,21 @@ class Store:
         labels |= {f"over.{name}": ("component", values) for name, values in layout.nodes.items()}
         if layout.nodes:
             labels["parameter"] = ("parameter", list(layout.nodes))
+        others = [name for name, each in group.variables.items() if each.dims != ("method",)]
+        taken = [*labels, *others, *_COUNTED, *schema.NAMES]
+        for name, column in method_coordinates(layout.methods, layout.attrs, taken).items():
+            labels[name] = ("method", column)
         for name, (dim, values) in labels.items():
             dtype = "string" if isinstance(values[0], str) else "float64"
-            group.variables.setdefault(name, Variable((dim,), (1024,), dtype))
             group.sizes[dim] = len(values)
-            group.write(name, np.array(values, object if dtype == "string" else float))
+            group.replace(name, Variable((dim,), (1024,), dtype), values)
         for dim, size in zip(_COUNTED, (layout.cases, layout.replicas, 1), strict=True):
             self._grow(dim, size)
         for name, variable in schema.core_variables(group.sizes).items():
             chunks = group.variables.get(name, variable).chunks
-            group.variables[name] = Variable(variable.dims, chunks, variable.dtype, variable.attrs)
+            if name == "revision" and "status" in group.variables:
+                chunks = group.variables["status"].chunks
+            group.variables[name] = replace(variable, chunks=chunks)
         group.attrs.update(layout.attrs, format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
         if further := [name for name, (dim, _) in labels.items() if name != dim]:
             group.attrs["coordinates"] = " ".join(further)
@@ -244,6 +254,7 @@ class Store:
             "stderr": np.array([outcome.stderr for outcome in outcomes], float),
             "cost": np.array([record.cost for record in records], float),
             "seconds": np.array([record.seconds for record in records], float),
+            "revision": np.array([record.revision for record in records]),
             "flags": np.array([int(outcome.flags) for outcome in outcomes]),
             "message": np.array([outcome.message for outcome in outcomes], object),
         }.items():

@@ -13,7 +13,9 @@ import numpy as np
 
 from mlsa_dist import __version__
 from mlsa_dist.errors import InputError
+from mlsa_dist.models.records import LARGE_ARRAY, recorded
 from mlsa_dist.store.journal import Cell
+from mlsa_dist.store.labels import column
 from mlsa_dist.store.schema import Status
 from mlsa_dist.store.writer import Layout, Store
 from mlsa_dist.study import limits, values
@@ -31,6 +33,10 @@ class Placed(NamedTuple):
     place: tuple[int, int, int]
     digest: str
     """Of all that decides its numbers."""
+
+
+def _revision(planned: Planned) -> int:
+    return planned.method.at[planned.accuracy].revision_for(planned.case.target)
 
 
 class Merged(NamedTuple):
@@ -57,6 +63,8 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
     first = study._cases[0]
     digests = {case.key: digest(case.target.identity()) for case in study._cases}
     attrs = copy.deepcopy(dict(store.attrs))
+    if attrs:
+        _shorten_arrays(study, digests, attrs)
     # Failed replicas bind nothing, so that their cause can be mended in the same store.
     held = (store.status == Status.DONE).any(axis=(0, 3))
     for entry in store.entries:
@@ -96,7 +104,7 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
         settings = identity["methods"][label][repr(each.accuracy)]
         parts = [digests[key], key, study.seed, label, each.accuracy, settings, __version__]
         index = (cases[key], labels[label], accuracies[each.accuracy])
-        plans.append(Placed(each, index, digest(parts)))
+        plans.append(Placed(each, index, digest([*parts, _revision(each)])))
     layout = Layout(
         attrs=attrs,
         methods=list(labels),
@@ -108,9 +116,25 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
         references={cases[case.key]: case.reference for case in study._cases},
         nodes=_nodes(first.target),
         cost_exponents={plan.place: plan.planned.plan.cost_exponent for plan in plans},
+        revisions={plan.place: _revision(plan.planned) for plan in plans},
     )
     stale = np.argwhere((store.status == Status.FAILED) & mended[None, :, :, None])
     return Merged(layout, plans, [(c, m, a, r) for c, m, a, r in stale.tolist()])
+
+
+def _shorten_arrays(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -> None:
+    """Put digests in place of the large arrays that version 0.1 recorded in full."""
+    identity, described = attrs["identity"], attrs["study"]["target"]
+    for name, value in described["params"].items():
+        if isinstance(value, list) and np.size(value) > LARGE_ARRAY:
+            short = recorded(json.loads(identity["target"][f"params.{name}"]))
+            described["params"][name] = short
+            identity["target"][f"params.{name}"] = json.dumps(short)
+    for case in study._cases:
+        entry = identity["cases"].get(case.key)
+        if entry and entry["digest"] != digests[case.key]:  # noqa: SIM102
+            if entry["digest"] == digest(case.target.identity(in_full=True)):
+                entry["digest"] = digests[case.key]
 
 
 def _nodes(target: Target) -> dict[str, list[float]]:
@@ -212,19 +236,25 @@ def _merge_cases(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -
 
 def _coordinate(key: str, study: Study, cases: Mapping[str, Any]) -> list[Any]:
     unswept = values.plain(study._subject.unswept(key))
-    column = [case["changes"].get(key, unswept) for case in cases.values()]
-    if all(value is None or isinstance(value, int | float) for value in column):
-        return [np.nan if value is None else float(value) for value in column]
-    return [value if isinstance(value, str) else json.dumps(value) for value in column]
+    return column([case["changes"].get(key, unswept) for case in cases.values()])
 
 
 def _describe(study: Study, attrs: dict[str, Any], location: str) -> None:
     identity, methods = attrs["identity"], {}
+    variants = {
+        label: {key: entry[key] for key in ("family", "grid") if key in entry}
+        for label, entry in attrs["study"].get("methods", {}).items()
+    }
+    for method in study._methods:
+        variant = {"family": method.family, "grid": dict(method.grid)}
+        variants[method.label] = variant if method.grid else {}
+        attrs["sources"] |= method.sources()
     for label, stored in identity["methods"].items():
         columns = [stored.get(repr(accuracy)) for accuracy in identity["accuracy"]]
         settings = _side_by_side(columns, [column is not None for column in columns])
         name = settings.pop("name")
         methods[label] = {"name": name if isinstance(name, str) else label, "settings": settings}
+        methods[label] |= variants.get(label, {})
     attrs["study"] |= {"name": study.name, "seed": study.seed, "methods": methods}
     now = versions()
     if changes := _differences(attrs.setdefault("versions", now), now):

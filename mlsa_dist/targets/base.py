@@ -19,6 +19,7 @@ from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.base import Function, Program, Varied, check_function
+from mlsa_dist.models.records import recorded_params
 
 
 def check_number(name: str, value: Any) -> float:
@@ -132,15 +133,19 @@ class Target(ABC):
             "arguments": json.loads(json.dumps(arguments)),
             "model": {"kind": type(self.model).__name__, "unit": self.model.unit}
             | self.model.structure,
-            "params": self.model.values.plain(),
+            "params": recorded_params(self.model.values),
         }
 
-    def identity(self) -> dict[str, str]:
-        """Everything that decides the numbers, as readable name → text."""
+    def identity(self, in_full: bool = False) -> dict[str, str]:
+        """Everything that decides the numbers, as readable name → text.
+
+        A digest stands for each large array, unless they are wanted `in_full`.
+        """
         settings = {name: value for name, value in self.arguments.items() if not callable(value)}
         settings |= {"target": self.kind, "model": type(self.model).__name__}
         settings |= self.model.structure
-        settings |= {f"params.{name}": value for name, value in self.model.values.plain().items()}
+        params = recorded_params(self.model.values, in_full)
+        settings |= {f"params.{name}": value for name, value in params.items()}
         return {
             name: json.dumps(value) for name, value in settings.items()
         } | self._reach().identity
