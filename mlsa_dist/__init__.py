@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mlsa_dist.errors import InputError, MlsaError, ModelError
 
 if TYPE_CHECKING:
-    from mlsa_dist.models import LevelModel, NestedModel, SDEModel
+    from mlsa_dist.models import LevelModel, NestedModel, PlainModel, SDEModel
     from mlsa_dist.runtime import run
     from mlsa_dist.runtime.diagnosing import diagnose
     from mlsa_dist.runtime.solving import Solution, solve
@@ -30,6 +30,7 @@ __all__ = [
     "MlsaError",
     "ModelError",
     "NestedModel",
+    "PlainModel",
     "Probability",
     "Root",
     "SDEModel",
@@ -44,7 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "models": ("LevelModel", "NestedModel", "SDEModel"),
+    "models": ("LevelModel", "NestedModel", "PlainModel", "SDEModel"),
     "targets": ("ExpectedShortfall", "Function", "Mean", "Probability", "Root", "ValueAtRisk"),
     "study": ("Study",),
     "store": ("open_results",),

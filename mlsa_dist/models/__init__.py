@@ -3,6 +3,16 @@
 from mlsa_dist.models.base import EXACT, Leg, Model, Sampler
 from mlsa_dist.models.level import LevelModel
 from mlsa_dist.models.nested import NestedModel
+from mlsa_dist.models.plain import PlainModel
 from mlsa_dist.models.sde import SDEModel
 
-__all__ = ["EXACT", "Leg", "LevelModel", "Model", "NestedModel", "SDEModel", "Sampler"]
+__all__ = [
+    "EXACT",
+    "Leg",
+    "LevelModel",
+    "Model",
+    "NestedModel",
+    "PlainModel",
+    "SDEModel",
+    "Sampler",
+]
