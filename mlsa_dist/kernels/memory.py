@@ -40,7 +40,9 @@ def peek(address: int) -> float:
     return ctypes.c_double.from_address(int(address)).value
 
 
-def _viewer(result: Any) -> Any:
+def viewer(result: Any) -> Any:
+    """A function for kernels that views an address as this numba type."""
+
     @intrinsic
     def view(typing_context: Any, address: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -51,14 +53,14 @@ def _viewer(result: Any) -> Any:
     return view
 
 
-doubles = _viewer(types.CPointer(types.float64))
+doubles = viewer(types.CPointer(types.float64))
 """`doubles(address)[i]`, in a kernel."""
-integers = _viewer(types.CPointer(types.int64))
+integers = viewer(types.CPointer(types.int64))
 
 
 def record_viewer(dtype: np.dtype[Any]) -> Any:
     """A function for kernels that views an address as a record of this type."""
-    return _viewer(from_dtype(dtype))
+    return viewer(from_dtype(dtype))
 
 
 @intrinsic

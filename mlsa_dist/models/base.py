@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 from mlsa_dist.errors import InputError, ModelError
 from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.compiler.usercode import Reach, plain
+from mlsa_dist.kernels.random.sobol import direction_file
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.params import Params
+from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.outcome import Floats
 
 EXACT = 0
@@ -52,10 +54,16 @@ class Sampler(ABC):
     outputs: int
     cost: float = 0.0
     """The work done so far, in the model's unit."""
+    leading: int = 0
+    """How many of a sample's normals `draw` can be given: those of a scenario, or the coordinates
+    of a path's Brownian bridge. Coordinate k·noises + j is knot k of Brownian motion j."""
 
     @abstractmethod
-    def draw(self, count: int) -> Floats:
-        """The next samples, as (leg, output, sample). Raises `SampleError` on one not finite."""
+    def draw(self, count: int, leading: Floats | None = None) -> Floats:
+        """The next samples, as (leg, output, sample). Raises `SampleError` on one not finite.
+
+        `leading` is (normal, sample), and takes the place of the samples' first normals.
+        """
 
     @abstractmethod
     def vary(self, varied: Varied) -> None:
@@ -78,10 +86,15 @@ class Program(ABC):
 
     @abstractmethod
     def sampler(
-        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+        self,
+        legs: Sequence[Leg],
+        stream: Stream,
+        varied: Varied | None = None,
+        lanes: int = 0,
+        points: Points = RANDOM,
     ) -> Sampler:
         """Two samplers on one stream see the same randomness if their legs have the same
-        resolutions, they draw the same counts and they are given the same `lanes`."""
+        resolutions, they draw the same counts and they are given the same `lanes` and `points`."""
 
 
 class Model(ABC):
@@ -155,6 +168,11 @@ class Model(ABC):
         empty if the resolution is 1.
         """
         return 1, ""
+
+    @property
+    def sobol_obstacle(self) -> str | None:
+        """Why Sobol' points cannot be used, as a clause that can follow "because", or None."""
+        return None if direction_file() else "this release of SciPy has no direction numbers"
 
     def check_legs(self, legs: Sequence[Leg]) -> None:
         """Raises `InputError` unless the model can couple these legs."""

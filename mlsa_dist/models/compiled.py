@@ -20,6 +20,7 @@ from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling import blocks
 from mlsa_dist.models import params
 from mlsa_dist.models.base import Function, Leg, Model, Program, Sampler, Varied
+from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.models.sampler import CompiledSampler
 from mlsa_dist.outcome import Floats
 
@@ -57,6 +58,8 @@ class Layout(NamedTuple):
     normals: float
     """Roughly the normals' worth of work in one sample."""
     steps: int = 0
+    times: Floats | None = None
+    """The `steps + 1` times of the fine grid, if it is not uniform."""
 
 
 class CompiledProgram(Program):
@@ -140,12 +143,22 @@ class CompiledProgram(Program):
         return spread * Stream.named("probe", name).generator().standard_normal((_PROBES, count))
 
     def sampler(
-        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+        self,
+        legs: Sequence[Leg],
+        stream: Stream,
+        varied: Varied | None = None,
+        lanes: int = 0,
+        points: Points = RANDOM,
     ) -> Sampler:
-        return self.compiled_sampler(legs, stream, varied, lanes)
+        return self.compiled_sampler(legs, stream, varied, lanes, points)
 
     def compiled_sampler(
-        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+        self,
+        legs: Sequence[Leg],
+        stream: Stream,
+        varied: Varied | None = None,
+        lanes: int = 0,
+        points: Points = RANDOM,
     ) -> CompiledSampler:
         sets = 1 + max(leg.row for leg in legs)
         if (known := self._layouts.get(key := tuple(legs))) is None:
@@ -153,7 +166,7 @@ class CompiledProgram(Program):
             known = self.layout(legs, sets), self.model.work(legs)
             if len(legs) <= 64:
                 self._layouts[key] = known
-        sampler = CompiledSampler(self, legs, stream, sets, *known, lanes)
+        sampler = CompiledSampler(self, legs, stream, sets, *known, lanes, points)
         sampler.vary(varied or {})
         return sampler
 

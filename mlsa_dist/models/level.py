@@ -26,6 +26,7 @@ from mlsa_dist.models.base import (
 )
 from mlsa_dist.models.compiled import CompiledProgram, Layout, where_raised
 from mlsa_dist.models.params import Params
+from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.outcome import Floats
 
 _BATCH = 2**14
@@ -77,6 +78,10 @@ class LevelModel(Model):
     @property
     def strong_order(self) -> float:
         return np.nan
+
+    @property
+    def sobol_obstacle(self) -> str:
+        return "a LevelModel draws its own random numbers from `rng`"
 
     def level(self, resolution: int) -> int:
         level = 0
@@ -218,8 +223,15 @@ class LevelProgram(CompiledProgram):
         return Layout([], 0, [], self.dimension, 0, 1)
 
     def sampler(
-        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+        self,
+        legs: Sequence[Leg],
+        stream: Stream,
+        varied: Varied | None = None,
+        lanes: int = 0,
+        points: Points = RANDOM,
     ) -> LevelSampler:
+        if points.sobol:
+            raise InputError(f"Sobol' points cannot be used, because {self.model.sobol_obstacle}.")
         return LevelSampler(self, legs, stream, varied or {})
 
 
@@ -258,7 +270,9 @@ class LevelSampler(Sampler):
                 )
             yield self._payoff.finish(x, leg.row)
 
-    def draw(self, count: int) -> Floats:
+    def draw(self, count: int, leading: Floats | None = None) -> Floats:
+        if leading is not None and len(leading):
+            raise InputError("A LevelModel draws its own normals, and cannot be given any.")
         out = np.empty((len(self.legs), self.outputs, count))
         for start in range(0, count, self._batch):
             size = min(self._batch, count - start)

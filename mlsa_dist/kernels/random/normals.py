@@ -61,9 +61,9 @@ def _both_orders(words: Bits) -> tuple[Bits, Bits]:
     return words, (words << 32) | (words >> 32)
 
 
-def _minus_log(words: Bits) -> Real:
-    """−ln(words/2⁶⁴), as j·ln 2 − 2 atanh(s), where words·2^j is within a factor √2 of 2⁶⁴."""
-    bits = words.to_real().as_bits()
+def minus_log_of(x: Real) -> Real:
+    """−ln(x/2⁶⁴), as j·ln 2 − 2 atanh(s), where x·2^j is within a factor √2 of 2⁶⁴."""
+    bits = x.as_bits()
     doublings = (bits_of(2.0**64.5) - 1 - bits) & -(1 << 52)
     scaled = (bits + doublings).as_real()
     s = (scaled - 2.0**64) / (scaled + 2.0**64)
@@ -85,12 +85,14 @@ def _pair(radius: Real, words: Bits) -> list[Bits]:
     ]
 
 
-def _columns(context: Any, builder: Any, batch: Any) -> Iterator[tuple[int, Any, list[Any]]]:
-    """Walk a batch a few registers at a time: (span, first column, a pointer into each row).
+def vector_span(context: Any) -> int:
+    """The doubles in two registers. Two hide the latency of long polynomials, and more spill."""
+    return 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
 
-    Two vectors hide the latency of long polynomials, and more would not fit the registers.
-    """
-    span = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+
+def _columns(context: Any, builder: Any, batch: Any) -> Iterator[tuple[int, Any, list[Any]]]:
+    """Walk a batch a few registers at a time: (span, first column, a pointer into each row)."""
+    span = vector_span(context)
     words = builder.inttoptr(batch, INT.as_pointer())
     with cgutils.for_range_slice(builder, INT(0), INT(WIDTH), INT(span)) as (column, _):
         starts = (builder.gep(words, [builder.add(column, INT(row * WIDTH))]) for row in range(4))
@@ -132,7 +134,7 @@ def _in_place(transform: Callable[..., dict[int, Bits]]) -> Any:
 
 @_in_place
 def take_logarithms(words: Bits, *_: Bits) -> dict[int, Bits]:
-    first, second = (_minus_log(each).as_bits() for each in _both_orders(words))
+    first, second = (minus_log_of(each.to_real()).as_bits() for each in _both_orders(words))
     return {0: first, 2: second}
 
 
@@ -156,9 +158,9 @@ def _fill(out: int, batches: int, counter: int, branch: int, key: int) -> int:
 
 POOL = np.dtype(
     [("key", "u8"), ("branch", "u8")]
-    + [(name, "i8") for name in ("counter", "fill", "buffer", "next", "end")]
+    + [(name, "i8") for name in ("counter", "fill", "buffer", "next", "end", "source", "serve")]
 )
-_as_pool = record_viewer(POOL)
+as_pool = record_viewer(POOL)
 
 
 class Pool:
@@ -172,23 +174,34 @@ class Pool:
         memory = aligned(room + max(most, _REFILL) + BATCH)
         self.room, self.buffer = memory[:room], memory[room:]
         start = address_of(self.buffer)
-        fields = (stream.key, stream.branch, 0, _fill.address, start, start, start)
+        fields = (stream.key, stream.branch, 0, _fill.address, start, start, start, 0, 0)
         self._record = np.array([fields], POOL)
         self.address = address_of(self._record)
+
+    @property
+    def counter(self) -> int:
+        return int(self._record["counter"][0])
+
+    def defer_to(self, source: int, serve: int) -> None:
+        """Empty the pool for good. Each `take` then goes to the routine `serve(source, count)`."""
+        pool = self._record[0]
+        pool["source"], pool["serve"], pool["counter"], pool["next"] = source, serve, 0, pool["end"]
 
 
 @inlined
 def has_left(address: int, count: int) -> bool:
     """Whether the next `take` of `count` follows on in memory, and so spares what came before."""
-    pool = _as_pool(address)
+    pool = as_pool(address)
     return pool.next + 8 * count <= pool.end
 
 
 @inlined
 def take(address: int, count: int) -> int:
     """The address of `count` fresh normals from the pool at `address`, until the next call."""
-    pool = _as_pool(address)
+    pool = as_pool(address)
     if not has_left(address, count):
+        if pool.source:
+            return call(pool.serve, (pool.source, count))
         batches = (count * max(_REFILL // count, 1) + BATCH - 1) // BATCH
         stream = (np.int64(pool.branch), np.int64(pool.key))
         call(pool.fill, (pool.buffer, batches, pool.counter, stream[0], stream[1]))

@@ -17,6 +17,8 @@ _FIELDS = (
     "block",  # the address of the loop that suits the model
     "pool",
     "lanes",  # samples in a full block
+    "spread",  # nested: the lanes that a few scenarios are repeated to fill
+    "losses",  # nested: floats in one inner sample
     "start_normals",  # normals for a scenario
     "normals",  # normals for an inner sample or a time step
     "state_rows",  # floats in a scenario or in an SDE's state
@@ -33,7 +35,7 @@ _FIELDS = (
     "segment",  # and the fine steps that it is given at a time
     "states",  # rows for each set (nested) or leg (SDE)
     "sums",  # rows for each set (nested) or stride (SDE)
-    "totals",  # a row for each leg of a nested model
+    "totals",  # rows for each leg of a nested model
     "scratch",  # rows for one lane map's output
 )
 # Where the failed lane map found its arguments, so that the error can show them.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlsa_dist.kernels.jit import inlined, kernel
-from mlsa_dist.kernels.memory import LANES, ROW, ROW_BYTES, doubles
+from mlsa_dist.kernels.memory import ROW, ROW_BYTES, doubles
 from mlsa_dist.kernels.random.normals import take
 from mlsa_dist.kernels.sampling.blocks import (
     ADVANCE,
@@ -28,8 +28,8 @@ def _at(array: Floats, row: int, column: int) -> int:
 def map_scenarios(address: int, u: Floats, y: Floats) -> int:
     """`scenario` on given normals, with both arrays as (entry, scenario)."""
     draw = as_draw(address)
-    for start in range(0, u.shape[1], LANES):
-        n = min(LANES, u.shape[1] - start)
+    for start in range(0, u.shape[1], draw.lanes):
+        n = min(draw.lanes, u.shape[1] - start)
         normals = take(draw.pool, len(u) * n)  # only as room of the right shape
         for j in range(len(u)):
             copy(normals + 8 * j * n, _at(u, j, start), n)
@@ -51,7 +51,7 @@ def inner_moments(address: int, y: Floats, span: tuple, count: int, work: int, o
     values, shift, sums = doubles(draw.scratch), doubles(work), doubles(work + ROW_BYTES)
     for start in range(span[0], span[1], span[2]):
         n = min(span[2], span[1] - start)
-        copies = min(max(min(LANES, 4096 // draw.normals) // n, 1), count)
+        copies = min(max(draw.spread // n, 1), count)
         for j in range(len(y)):
             copy(draw.states + j * ROW_BYTES, _at(y, j, start), n)
         repeat_lanes(draw.states, len(y), n, copies)

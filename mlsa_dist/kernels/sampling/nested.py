@@ -1,7 +1,7 @@
 """The loop that draws one block of coupled samples of a nested model."""
 
 from mlsa_dist.kernels.jit import Routine, inlined
-from mlsa_dist.kernels.memory import LANES, ROW_BYTES, doubles, integers
+from mlsa_dist.kernels.memory import ROW_BYTES, doubles, integers
 from mlsa_dist.kernels.random.normals import take
 from mlsa_dist.kernels.sampling.blocks import (
     ADVANCE,
@@ -24,26 +24,24 @@ def _inner_run(address: int, part: int, n: int, copies: int) -> int:
     draw = as_draw(address)
     legs, length = integers(draw.leg_table), integers(draw.part_table)[part]
     needed = draw.part_table + 8 * (draw.parts + part * draw.sets)
-    copies = min(copies, length)
+    copies, size = min(copies, length), draw.losses * ROW_BYTES
     for done in range(0, length, copies):
         lanes = n * min(copies, length - done)
         z = take(draw.pool, draw.normals * lanes)
         for row in range(draw.sets):
             if integers(needed)[row]:
-                y, sums = (
-                    draw.states + row * draw.state_rows * ROW_BYTES,
-                    draw.sums + row * ROW_BYTES,
-                )
-                if apply(address, ADVANCE, lanes, y, z, sums, row, done > 0):
+                y = draw.states + row * draw.state_rows * ROW_BYTES
+                if apply(address, ADVANCE, lanes, y, z, draw.sums + row * size, row, done > 0):
                     return ADVANCE
-    for row in range(draw.sets):
+    for row in range(draw.sets * draw.losses):
         fold_lanes(draw.sums + row * ROW_BYTES, n, copies)
     for leg in range(draw.legs):
-        total, sums = draw.totals + leg * ROW_BYTES, draw.sums + legs[3 * leg] * ROW_BYTES
-        if legs[3 * leg + 1] == part:
-            copy(total, sums, n)
-        elif legs[3 * leg + 1] < part < legs[3 * leg + 2]:
-            add(total, sums, n)
+        for loss in range(0, size, ROW_BYTES):
+            total, sums = draw.totals + leg * size + loss, draw.sums + legs[3 * leg] * size + loss
+            if legs[3 * leg + 1] == part:
+                copy(total, sums, n)
+            elif legs[3 * leg + 1] < part < legs[3 * leg + 2]:
+                add(total, sums, n)
     return 0
 
 
@@ -57,7 +55,7 @@ def nested_block(address: int, n: int, out: int, stride: int) -> int:
     draw = as_draw(address)
     legs, lengths = integers(draw.leg_table), integers(draw.part_table)
     # Few scenarios are repeated across the lanes, each copy with inner samples of its own.
-    copies = max(min(LANES, 4096 // draw.normals) // n, 1)
+    copies = max(draw.spread // n, 1)
     u = take(draw.pool, draw.start_normals * n)
     for row in range(draw.sets):
         y = draw.states + row * draw.state_rows * ROW_BYTES
@@ -68,13 +66,14 @@ def nested_block(address: int, n: int, out: int, stride: int) -> int:
         if _inner_run(address, part, n, copies):
             return ADVANCE
     for leg in range(draw.legs):
-        total, count = draw.totals + leg * ROW_BYTES, 0
+        total, count = draw.totals + leg * draw.losses * ROW_BYTES, 0
         for part in range(legs[3 * leg + 1], legs[3 * leg + 2]):
             count += lengths[part]
         if count:
-            mean, share = doubles(total), 1.0 / count
-            for i in range(n):
-                mean[i] *= share
+            for loss in range(draw.losses):
+                mean, share = doubles(total + loss * ROW_BYTES), 1.0 / count
+                for i in range(n):
+                    mean[i] *= share
         else:
             y = draw.states + legs[3 * leg] * draw.state_rows * ROW_BYTES
             if apply(address, EXACT, n, y, 0, total, legs[3 * leg], False):

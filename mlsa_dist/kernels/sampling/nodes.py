@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlsa_dist.kernels.jit import inlined, kernel
-from mlsa_dist.kernels.memory import LANES, ROW_BYTES, doubles, record_viewer
-from mlsa_dist.kernels.random.normals import POOL
+from mlsa_dist.kernels.memory import LANES, ROW_BYTES, doubles
+from mlsa_dist.kernels.random.normals import as_pool
 from mlsa_dist.kernels.sampling.blocks import FINISH, apply, as_draw, copy, draw_into, fill
 from mlsa_dist.outcome import Floats
 
 Integers = NDArray[np.int64]
-_as_pool = record_viewer(POOL)
 
 
 @inlined
@@ -27,7 +26,7 @@ def _set_row(address: int, row: int, offsets: Integers, values: Floats, node: in
 @kernel
 def stream_position(address: int) -> int:
     """Where the next normals that a sampler generates will come from."""
-    return _as_pool(as_draw(address).pool).counter
+    return as_pool(as_draw(address).pool).counter
 
 
 @kernel
@@ -36,7 +35,7 @@ def draw_nodes(
 ) -> int:
     """Draw n samples from `position` on, at as many nodes at a time as the sampler has rows."""
     draw = as_draw(address)
-    pool, node_bytes = _as_pool(draw.pool), 8 * n * draw.outputs * (draw.legs // draw.sets)
+    pool, node_bytes = as_pool(draw.pool), 8 * n * draw.outputs * (draw.legs // draw.sets)
     for start in range(0, len(values), draw.sets):
         first = min(start, len(values) - draw.sets)  # the last portion overlaps the one before
         for row in range(draw.sets):
