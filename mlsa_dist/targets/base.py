@@ -19,6 +19,7 @@ from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.base import Function, Program, Varied, check_function
+from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.models.records import recorded_params
 
 
@@ -99,9 +100,14 @@ class Target(ABC):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def sampler(
-        self, legs: Sequence[Leg], stream: Stream, varied: Varied | None = None, lanes: int = 0
+        self,
+        legs: Sequence[Leg],
+        stream: Stream,
+        varied: Varied | None = None,
+        lanes: int = 0,
+        points: Points = RANDOM,
     ) -> Sampler:
-        return self.program.sampler(legs, stream, varied, lanes)
+        return self.program.sampler(legs, stream, varied, lanes, points)
 
     @property
     def integrand_program(self) -> Program:
