@@ -164,6 +164,28 @@ class Lane:
         self.raised |= Mask(self._builder, status.is_error)
         return Value(_plain_type(result), self._unpack(result, raw))
 
+    def attempt(self, role: str, function: Any, *arguments: Value | tuple[Any, Any]) -> Value:
+        """As `call`, but an error gives entries of NaN and does not fail the sample."""
+        before, self.raised = self.raised, Mask(self._builder, BIT(0))
+        value = self.call(role, function, *arguments)
+        raised, self.raised = self.raised, before
+        return Value(value.type, [raised.choose(np.nan, entry) for entry in value.entries])
+
+    def repeat(
+        self, count: int, start: Sequence[Real], body: Callable[[list[Real]], Sequence[Real]]
+    ) -> list[Real]:
+        """Apply `body` so many times in a loop. It may `attempt` functions, but not `call` any."""
+        builder = self._builder
+        cells = [cgutils.alloca_once_value(builder, entry.raw) for entry in start]
+
+        def load() -> list[Real]:
+            return [Real(builder, builder.load(cell)) for cell in cells]
+
+        with cgutils.for_range(builder, INT(count)):
+            for cell, entry in zip(cells, body(load()), strict=True):
+                builder.store(entry.raw, cell)
+        return load()
+
 
 def _is_numeric(kind: Any) -> bool:
     if isinstance(kind, types.BaseTuple):
