@@ -67,7 +67,7 @@ def local_client(workers):
     import dask
     from distributed import Client
 
-    from mlsa_dist.runtime.launch import UNWATCHED
+    from mlsa_dist.runtime.sites.local import UNWATCHED
 
     with dask.config.set(UNWATCHED):
         settings = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}

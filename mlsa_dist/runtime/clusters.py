@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from mlsa_dist.errors import InputError, suggest
+from mlsa_dist.runtime.crashes import explain_crashes
 from mlsa_dist.runtime.pool import Pool, Threads, cores
 from mlsa_dist.runtime.recipes import Recipe, read_recipe
 from mlsa_dist.study import limits, values
@@ -25,6 +26,7 @@ _MOST_LOCAL_WORKERS = 4096
 
 def choose(cluster: Cluster, workers: int | None) -> Callable[[], AbstractContextManager[Pool]]:
     """Check a choice of cluster. The function returned starts it or connects to it."""
+    explain_crashes()
     if workers is not None:
         workers = values.whole(workers, "workers", 1)
         limits.enforce(workers, _MOST_WORKERS, "workers", "Ask for fewer.")

@@ -22,6 +22,10 @@ _LEAST_OVERHEADS = 250
 """A usual batch lasts at least this many times its own overhead."""
 _MOST_JOBS = 4096
 _POLL_SECONDS = 0.05
+OVERDUE_SECONDS = 15.0
+"""No task is called overdue sooner, since a worker's first one also compiles the model."""
+_OVERDUE_FACTOR = 10
+"""A unit of cost takes a few times longer on some levels than on others, and on busy nodes."""
 
 
 @dataclass(eq=False)
@@ -92,6 +96,14 @@ class _Task(NamedTuple):
     job: Job
 
 
+class Overdue(NamedTuple):
+    """A task that has run far beyond its forecast, or for long with none."""
+
+    seconds: float
+    name: str
+    expected: float | None
+
+
 def longest_first(series: Sequence[Series]) -> list[Series]:
     """Those that steer themselves lead, since their rounds must wait for each other."""
     return sorted(
@@ -136,6 +148,21 @@ class Engine:
     def progress(self) -> tuple[float, float | None]:
         """Seconds of work done, and left if that can be told."""
         return weigh(list(self._paces.values()))
+
+    def overdue(self) -> list[Overdue]:
+        """The longest comes first."""
+        found = []
+        for key, (position, seconds) in self.pool.under_way().items():
+            if seconds > OVERDUE_SECONDS and key in self._running:
+                replica, _, job = self._running[key][position]
+                rate = self._rate(replica.series)
+                expected = None if rate is None else job.cost * rate
+                if seconds > _OVERDUE_FACTOR * (expected or 0.0):
+                    found.append(Overdue(seconds, _name(replica, job), expected))
+        return sorted(found, key=lambda each: -each.seconds)
+
+    def _rate(self, series: Series) -> float | None:
+        return series.rate.get() or self._paces[series.label].rate.get()
 
     def run(self) -> None:
         try:
@@ -184,7 +211,7 @@ class Engine:
             task = ready[0]
             if task.replica.series is not series:
                 series = task.replica.series
-                rate = series.rate.get() or self._paces[series.label].rate.get()
+                rate = self._rate(series)
             total += float("inf") if rate is None else max(task.job.cost * rate, SHORTEST)
             if tasks and total > budget:
                 break
@@ -195,7 +222,7 @@ class Engine:
         replica, _, job = tasks[0]
         series = replica.series
         more = f"+{len(tasks) - 1}" if len(tasks) > 1 else ""
-        name = re.sub(r"[^\w.=+-]", "_", f"{series.title}-replica={replica.number}-{job.name}")
+        name = re.sub(r"[^\w.=+-]", "_", _name(replica, job))
         self._batches += 1
         key = f"{name}{more}-{series.digest[:12]}-{self._token}.{self._batches}"
         items = [(t.replica.series.target_digest, t.replica.parts, t.job) for t in tasks]
@@ -292,6 +319,10 @@ class Engine:
             pace.shares_done += series.share
             pace.shares_cost += replica.asked
             pace.open_cost -= replica.asked
+
+
+def _name(replica: Replica, job: Job) -> str:
+    return f"{replica.series.title}-replica={replica.number}-{job.name}"
 
 
 def _check_round(jobs: Sequence[Job]) -> None:

@@ -1,5 +1,6 @@
 """Where batches run, and the default place: threads of this process."""
 
+import logging
 import os
 import queue
 import threading
@@ -8,8 +9,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 
-from mlsa_dist.runtime.batch import Batch, Report, run_batch
+from mlsa_dist.runtime.batch import Batch, Report, UnderWay, run_batch, under_way
 from mlsa_dist.targets import Target
+
+log = logging.getLogger("mlsa_dist")
 
 
 def cores() -> int:
@@ -31,6 +34,8 @@ class Pool(ABC):
 
     def __init__(self) -> None:
         self._reports: queue.SimpleQueue[tuple[str, Report | BaseException]] = queue.SimpleQueue()
+        self.cpu_kinds: set[str] = set()
+        """The kinds of CPU that have run jobs so far."""
 
     @abstractmethod
     def submit(self, batch: Batch, targets: Mapping[str, Target]) -> None:
@@ -48,7 +53,25 @@ class Pool(ABC):
                     self._reports.put((key, report))  # first hand over what was finished
                     break
                 reports.append((key, report))
+                if report.results and report.cpu and report.cpu not in self.cpu_kinds:
+                    self._add_cpu(report.cpu)
         return reports
+
+    def _add_cpu(self, kind: str) -> None:
+        self.cpu_kinds.add(kind)
+        if len(self.cpu_kinds) > 1:
+            log.warning(
+                f"The workers have CPUs of different kinds ({', '.join(sorted(self.cpu_kinds))}). "
+                "The results are valid, but a second run may not repeat them to the bit."
+            )
+
+    def under_way(self) -> Mapping[str, UnderWay]:
+        """The jobs that are running, by the key of their batch. It may be some seconds old."""
+        return under_way()
+
+    def waiting_for(self) -> str:
+        """What the progress says while there is no worker."""
+        return "waiting for workers"
 
     @abstractmethod
     def cancel(self) -> None:

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any, Self
 
-from mlsa_dist.runtime.engine import Engine
+from mlsa_dist.runtime.engine import Engine, Overdue
 
 _QUIET_SECONDS = 0.5
 _REDRAW_SECONDS = 0.2
@@ -16,6 +16,13 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.{1 if seconds < 10 * length else 0}f} {unit}"
     return f"{seconds:.2g} s" if seconds < 9.9 else f"{seconds:.0f} s"
+
+
+def _describe(overdue: list[Overdue]) -> str:
+    seconds, name, expected = overdue[0]
+    forecast = "" if expected is None else f", against a forecast of {duration(expected)}"
+    others = f" ({len(overdue) - 1:,} more are late)" if len(overdue) > 1 else ""
+    return f"The task {name} has run for {duration(seconds)}{forecast}{others}"
 
 
 class Progress:
@@ -44,7 +51,9 @@ class Progress:
         done, left = engine.progress()
         share = None if left is None or not done else done / (done + left)
         if not engine.pool.slots:
-            detail += ", waiting for workers"
+            detail += f", {engine.pool.waiting_for()}"
+        elif overdue := engine.overdue():
+            detail += f". {_describe(overdue)}"
         elif share and left is not None:
             # Measured from the first result on, so that start-up and compilation do not count.
             self._first = self._first or (now, share)

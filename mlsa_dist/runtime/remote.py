@@ -3,135 +3,65 @@
 import asyncio
 import logging
 import pickle
-import threading
 import time
-from collections import Counter, OrderedDict
+import uuid
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any, cast
 
-from distributed import Client, KilledWorker, get_worker
-from distributed.worker import thread_state
+from distributed import Client, KilledWorker
 
-from mlsa_dist import __version__
-from mlsa_dist.errors import InputError, MlsaError
-from mlsa_dist.kernels.compiler import usercode
-from mlsa_dist.runtime.batch import Batch, Report, reason, run_batch
+from mlsa_dist.errors import MlsaError
+from mlsa_dist.runtime import installs, worker
+from mlsa_dist.runtime.batch import Batch, Report, UnderWay, reason, under_way
+from mlsa_dist.runtime.crashes import Suspects
+from mlsa_dist.runtime.parcels import Packed, Packer
 from mlsa_dist.runtime.pool import Pool
-from mlsa_dist.study.stored import versions
+from mlsa_dist.runtime.sites.base import Site
 from mlsa_dist.targets import Target
 
 log = logging.getLogger("mlsa_dist")
 
 SILENCE_SECONDS = 60.0
+SURVEY_SECONDS = 5.0
+"""How often workers are asked what they are running, once a batch has been out for this long."""
 _PATIENCE_SECONDS = 60.0
-_KEPT_TARGETS = 1024
-
-# Sent as text to `eval`, which any Python can load. So the scheduler needs nothing of ours, and a
-# worker with a wrong installation can still say what it has.
-_PROBE = """
-import importlib, platform
-found = {"python": platform.python_version()}
-for name in ("mlsa_dist", "numpy", "numba", "llvmlite", "scipy"):
-    try:
-        found[name.replace("_", "-")] = importlib.import_module(name).__version__
-    except Exception:
-        pass
-"""
-_TASK = f"""{_PROBE}
-if found.get("mlsa-dist") == version and found["python"].startswith(python):
-    found = importlib.import_module("{__name__}").work(payload)
-"""
-_RUN = "exec(code, names) or names['found']"
-
-_targets: OrderedDict[str, Target] = OrderedDict()
-_targets_lock = threading.Lock()
-
-
-def work(payload: bytes) -> bytes | None:
-    """Run a batch on a worker. None asks for the batch again, with its targets."""
-    batch, shipped = pickle.loads(payload)
-    targets = {}
-    with _targets_lock:
-        for digest in {digest for digest, _, _ in batch.items}:
-            if digest not in _targets:
-                if digest not in shipped:
-                    return None
-                _targets[digest] = pickle.loads(shipped[digest])
-            _targets.move_to_end(digest)
-            targets[digest] = _targets[digest]
-        while len(_targets) > _KEPT_TARGETS:
-            _targets.popitem(last=False)
-    worker, key = get_worker(), thread_state.key
-
-    def cancelled() -> bool:
-        task = worker.state.tasks.get(key)
-        return task is None or task.state == "cancelled" or "clos" in worker.status.name
-
-    report = run_batch(batch, targets, cancelled)
-    return pickle.dumps(report, pickle.HIGHEST_PROTOCOL)
-
-
-def _minor(python: str) -> str:
-    return python.rpartition(".")[0] + "."
-
-
-def _mismatch(worker: str, found: Mapping[str, str]) -> str | None:
-    ours = versions()
-    if "mlsa-dist" not in found:
-        has = "does not have mlsa-dist installed"
-    elif found["mlsa-dist"] != ours["mlsa-dist"]:
-        has = f"has mlsa-dist version {found['mlsa-dist']}"
-    elif _minor(found["python"]) != _minor(ours["python"]):
-        has = f"has Python version {found['python']}"
-    else:
-        return None
-    return (
-        f"{worker} {has}. Every worker needs mlsa-dist version {__version__} "
-        f"on Python {_minor(ours['python'])}x, as here."
-    )
-
-
-def check_workers(client: Client) -> None:
-    """Raises `InputError` if a present worker cannot run our tasks. Later ones check themselves."""
-    ours, doubts = versions(), set()
-    answers = client.run(eval, _RUN, {"code": _PROBE, "names": {}}, on_error="ignore")
-    for address, found in answers.items():
-        if message := _mismatch(f"The worker at {address}", found):
-            raise InputError(message)
-        doubts |= {
-            f"{n} {v} (here {ours[n]})" for n, v in found.items() if v != ours[n] and n != "python"
-        }
-    if doubts:
-        log.warning(f"Workers have {', '.join(sorted(doubts))}: the last bits of results may vary.")
-
-
-def _jobs(batch: Batch) -> set[Any]:
-    return {(parts, job.name) for _, parts, job in batch.items}
+_PIECE_BYTES = 16 * 2**20
+_DELIVERIES = 4
+"""Pieces on their way at once. With their size, this bounds the scheduler's memory."""
 
 
 class Remote(Pool):
     overhead = 2e-3
 
-    def __init__(self, client: Client, capacity: int = 0) -> None:
+    def __init__(self, client: Client, site: Site) -> None:
         super().__init__()
         self._client = client
-        self.capacity = capacity
+        self._site = site
+        self.capacity = site.capacity
         self._address = client.scheduler.address
-        self._names = {"version": __version__, "python": _minor(versions()["python"])}
-        self._blobs: dict[str, bytes] = {}
-        self._carried: dict[str, int] = {}
-        self._futures: dict[str, Any] = {}
-        self._suspects: set[Any] = set()
+        self._topic = f"mlsa-{uuid.uuid4().hex}"
+        self._packer = Packer()
+        self._targets: dict[str, tuple[Packed, dict[str, memoryview]]] = {}
+        self._parcels: dict[str, dict[str, memoryview]] = {}
+        """What each batch that is out may ask for."""
+        self._deliveries: set[tuple[str, str]] = set()
+        self._delivering = asyncio.Semaphore(_DELIVERIES)
+        self._futures: dict[str, tuple[Any, float]] = {}
+        self._under_way: dict[str, UnderWay] = {}
+        self._suspects = Suspects()
         self._deaths: Counter[str] = Counter()
         self._trial = asyncio.Lock()
+        self._versions_noted: set[str] = set()
         self._submitted = 0
-        self._cancelled = False
+        self._cancelled = self._warned = False
         self._heard = self._idle_since = time.monotonic()
         self.slots = sum(client.nthreads().values())
         self._loop = cast(Any, client.loop)
+        client.subscribe_topic(self._topic, self._hear)
         self._loop.add_callback(self._watch)
+        self._loop.add_callback(self._survey)
 
     async def _watch(self) -> None:
         """Follow the number of workers, which also shows that the scheduler is alive."""
@@ -141,6 +71,22 @@ class Remote(Pool):
                 self._heard = time.monotonic()
             await asyncio.sleep(0.5)
 
+    async def _survey(self) -> None:
+        while not self._cancelled:
+            await asyncio.sleep(SURVEY_SECONDS)
+            now = time.monotonic()
+            if any(now - sent > SURVEY_SECONDS for _, sent in self._futures.values()):
+                with suppress(Exception):
+                    answers = await self._client.run(under_way, on_error="ignore")
+                    found = (pair for each in answers.values() for pair in each.items())
+                    self._under_way = {key: UnderWay(*job) for key, job in found}
+
+    def under_way(self) -> Mapping[str, UnderWay]:
+        return self._under_way
+
+    def waiting_for(self) -> str:
+        return self._site.waiting_for()
+
     def _lost(self) -> MlsaError:
         return MlsaError(
             f"The connection to the scheduler at {self._address} was lost. "
@@ -148,14 +94,18 @@ class Remote(Pool):
         )
 
     def collect(self, timeout: float) -> list[tuple[str, Report]]:
-        if reports := super().collect(timeout):
-            self._heard = time.monotonic()
-        elif self._client.status != "running" or time.monotonic() - self._heard > SILENCE_SECONDS:
+        reports = super().collect(timeout)
+        now = time.monotonic()
+        if reports or self.slots:
+            self._idle_since, self._warned = now, False
+        if reports:
+            self._heard = now
+            return reports
+        if self._client.status != "running" or now - self._heard > SILENCE_SECONDS:
             raise self._lost()
-        if self.slots:
-            self._idle_since = time.monotonic()
-        elif time.monotonic() - self._idle_since > _PATIENCE_SECONDS:
-            self._idle_since = float("inf")
+        self._site.check(now - self._idle_since)
+        if now - self._idle_since > _PATIENCE_SECONDS and not self._warned:
+            self._warned = True
             log.warning(
                 f"The scheduler at {self._address} has had no worker for a minute. "
                 "If none is waiting in a queue, see the workers' logs."
@@ -163,21 +113,36 @@ class Remote(Pool):
         return reports
 
     def submit(self, batch: Batch, targets: Mapping[str, Target]) -> None:
-        # A worker keeps the targets it has seen, so only a target's first batches carry it, and
-        # any that a worker has sent back. As a dependency it would draw tasks to its holders.
-        shipped = {}
-        for digest in {digest for digest, _, _ in batch.items}:
-            self._carried[digest] = self._carried.get(digest, 0) + 1
-            if self._carried[digest] <= max(self.slots, 1) + 1:
-                if digest not in self._blobs:
-                    self._blobs[digest] = usercode.dumps(targets[digest])
-                shipped[digest] = self._blobs[digest]
-        suspect = bool(self._suspects and self._suspects & _jobs(batch))
-        if suspect:
+        if suspect := self._suspects.among(batch):
             batch = batch._replace(items=batch.items[:1])
-        names = self._names | {"payload": usercode.dumps((batch, shipped))}
-        task = partial(eval, _RUN, {"code": _TASK, "names": names})
+        packed, parcels = self._packer.pack(batch, lasting=False)
+        carried = {}
+        for digest in {digest for digest, _, _ in batch.items}:
+            if digest not in self._targets:
+                self._targets[digest] = self._packer.pack(targets[digest], lasting=True)
+            carried[digest], more = self._targets[digest]
+            parcels |= more
+        self._parcels[batch.key] = parcels
+        task = installs.checked_task(pickle.dumps(worker.Order(self._topic, packed, carried)))
         self._loop.add_callback(self._try if suspect else self._run, batch, task)
+
+    def _hear(self, event: tuple[float, Mapping[str, Any]]) -> None:
+        """A worker asks for parcels."""
+        address, offered = event[1]["worker"], self._parcels.get(event[1]["task"], {})
+        for key in event[1]["parcels"]:
+            if key in offered and (address, key) not in self._deliveries:
+                self._deliveries.add((address, key))
+                self._loop.add_callback(self._deliver, address, key, offered[key])
+
+    async def _deliver(self, address: str, key: str, data: memoryview) -> None:
+        with suppress(Exception):  # a worker that is still alive asks again
+            async with self._delivering:
+                for offset in range(0, data.nbytes, _PIECE_BYTES):
+                    piece = bytes(data[offset : offset + _PIECE_BYTES])
+                    call = self._client.run(worker.receive, key, offset, piece, workers=[address])
+                    if not (await call)[address] or self._cancelled:
+                        break
+        self._deliveries.discard((address, key))
 
     async def _try(self, batch: Batch, task: Any) -> None:
         """Suspects run one at a time, so that none is blamed for another."""
@@ -188,43 +153,40 @@ class Remote(Pool):
         report: Report | BaseException = Report(())
         future = None
         try:
-            if not self._cancelled:
+            if failures := self._suspects.hopeless(batch):
+                report = Report(failures)
+            elif not self._cancelled:
                 self._submitted += 1
                 future = self._client.submit(task, key=batch.key, priority=-self._submitted)
-                self._futures[batch.key] = future
-                report = self._read(batch, await future)
+                self._futures[batch.key] = future, time.monotonic()
+                report = self._read(batch, *await future)
         except KilledWorker as error:
-            report = await self._blame(batch, error.last_worker.address)
+            report = await self._blame(batch, error)
         except (Exception, asyncio.CancelledError) as error:
             if future is not None and future.status == "error":
                 report = MlsaError(f"A worker could not load its task: {reason(error)}")
             elif not self._cancelled:
                 report = self._lost()
         self._futures.pop(batch.key, None)
+        self._parcels.pop(batch.key, None)
         self._reports.put((batch.key, report))
 
-    def _read(self, batch: Batch, answer: Any) -> Report | BaseException:
-        if isinstance(answer, dict):
-            return MlsaError(_mismatch("A worker that joined the cluster", answer))
+    def _read(
+        self, batch: Batch, versions: Mapping[str, str], answer: bytes | None
+    ) -> Report | BaseException:
         if answer is None:
-            for digest, _, _ in batch.items:
-                self._carried[digest] = 0
-            return Report(())
+            return MlsaError(installs.mismatch("A worker that joined the cluster", versions))
+        installs.note_versions(versions, self._versions_noted)
         report: Report = pickle.loads(answer)
+        self._suspects.clear(batch, len(report.results))
         return report
 
-    async def _blame(self, batch: Batch, worker: str) -> Report:
-        """Several workers died with this batch, though it may only have waited in their queues.
-
-        Its jobs become suspects. One fails if it then takes a worker down with no other batch.
-        """
-        self._deaths[worker] += 1
-        await asyncio.sleep(0.5)
-        if len(batch.items) == self._deaths[worker] == 1 and _jobs(batch) <= self._suspects:
-            name = batch.items[0][2].name
-            return Report([f"{name}: every worker that ran it died (a crash, or out of memory)"])
-        self._suspects = self._suspects | _jobs(batch)
-        return Report(())
+    async def _blame(self, batch: Batch, error: KilledWorker) -> Report:
+        address = error.last_worker.address
+        self._deaths[address] += 1
+        await asyncio.sleep(0.5)  # for the other batches that the same worker held
+        alone = self._deaths[address] == 1
+        return Report(self._suspects.blame(batch, error.allowed_failures + 1, alone))
 
     def cancel(self) -> None:
         if self._cancelled:
@@ -232,7 +194,8 @@ class Remote(Pool):
         self._cancelled = True
 
         async def cancel_all() -> None:
-            await self._client.cancel(list(self._futures.values()))
+            self._client.unsubscribe_topic(self._topic)
+            await self._client.cancel([future for future, _ in self._futures.values()])
 
         if self._client.status == "running":
             with suppress(Exception):

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 import mlsa_dist as mlsa
-from mlsa_dist.runtime import launch
 from mlsa_dist.runtime.clusters import choose
 from mlsa_dist.runtime.recipes import JOB_QUEUES, read_recipe
+from mlsa_dist.runtime.sites.base import require
 from tests.runtime.support import (
     MLSA,
     ROOT,
@@ -57,7 +57,7 @@ def test_each_recipe_is_valid(name):
     ],
 )
 def test_job_scripts_ask_for_what_the_recipe_says(name, lines, tmp_path, monkeypatch):
-    dask_jobqueue = launch._require("dask_jobqueue", "jobqueue")
+    dask_jobqueue = require("dask_jobqueue", "jobqueue")
     monkeypatch.chdir(tmp_path)
     options = dict(read_recipe(RECIPES / f"{name}.toml").options)
     del options["shared_temp_directory"]

@@ -6,6 +6,7 @@ and pickles that carry the code to workers which cannot import it.
 
 from __future__ import annotations
 
+import csv
 import dis
 import hashlib
 import inspect
@@ -18,6 +19,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache, partial
+from importlib.machinery import EXTENSION_SUFFIXES
 from io import BytesIO
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -28,15 +30,41 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 _PACKAGE = __name__.partition(".")[0]
+_NEEDED = ("numpy", "scipy", "numba", "llvmlite")
+"""Every worker has these, however they were installed."""
 _SHORT = 80
 _SPECIAL = ("__call__", "__init__", "__getitem__")
 
 
 @cache
 def is_installed(file: str) -> bool:
-    roots = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    roots += [*site.getsitepackages(), site.getusersitepackages()]
-    return any(Path(file).resolve().is_relative_to(Path(root).resolve()) for root in roots)
+    """Whether a file came with Python or with a package, wherever that was installed.
+
+    Environment modules and Spack reach packages through PYTHONPATH or a .pth file. A project that
+    is installed as editable is still the user's own.
+    """
+    path = Path(file).resolve()
+    roots = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+    roots += map(Path, [*site.getsitepackages(), site.getusersitepackages()])
+    for name in _NEEDED:
+        if getattr(sys.modules.get(name), "__file__", None):
+            roots.append(Path(str(sys.modules[name].__file__)).resolve().parent)
+    if any(path.is_relative_to(root.resolve()) for root in roots):
+        return True
+    if not {"site-packages", "dist-packages"}.isdisjoint(path.parts):
+        return True
+    return any(path.relative_to(folder).as_posix() in _recorded(folder) for folder in path.parents)
+
+
+@cache
+def _recorded(folder: Path) -> frozenset[str]:
+    """The files that an installer has put in a folder, as `pip install --target` does."""
+    files: set[str] = set()
+    with suppress(OSError):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text("utf-8", errors="replace").splitlines()
+            files.update(row[0] for row in csv.reader(lines) if row)
+    return frozenset(files)
 
 
 def is_library(module: ModuleType | None) -> bool:
@@ -217,33 +245,52 @@ class Reach:
 _registering = threading.Lock()
 
 
+def _can_travel(module: ModuleType) -> bool:
+    """Machine code cannot go by value, so workers must import even the user's own."""
+    file = getattr(module, "__file__", None) or ""
+    return not is_library(module) and not file.endswith(tuple(EXTENSION_SUFFIXES))
+
+
 class _Scout(cloudpickle.Pickler):
     """Finds the modules of the functions and classes that a pickle names."""
 
-    def __init__(self, file: Any) -> None:
-        super().__init__(file)
+    def __init__(self, file: Any, least_bytes: float) -> None:
+        apart: list[memoryview] = []
+
+        def is_small(buffer: pickle.PickleBuffer) -> bool:
+            if not (small := buffer.raw().nbytes < least_bytes):
+                apart.append(buffer.raw())
+            return small
+
+        super().__init__(file, protocol=5, buffer_callback=is_small)
         self.found: set[ModuleType] = set()
+        self.apart = apart
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, (FunctionType, type, ModuleType)):
             home = thing if isinstance(thing, ModuleType) else _home(thing)
-            if home and not is_library(home) and sys.modules.get(home.__name__) is home:
+            if home and _can_travel(home) and sys.modules.get(home.__name__) is home:
                 self.found.add(home)
         return super().reducer_override(thing)
 
 
 def dumps(thing: Any) -> bytes:
     """A pickle that holds the user's own code by value, and installed packages by name."""
+    return dumps_apart(thing, float("inf"))[0]
+
+
+def dumps_apart(thing: Any, least_bytes: float) -> tuple[bytes, list[memoryview]]:
+    """As `dumps`, with the memory of arrays from this size on left out, and not copied."""
     with _registering:
         added: set[ModuleType] = set()
         try:
             while True:
-                scout = _Scout(buffer := BytesIO())
+                scout = _Scout(buffer := BytesIO(), least_bytes)
                 scout.dump(thing)
                 registered = cloudpickle.list_registry_pickle_by_value()
                 new = {module for module in scout.found if module.__name__ not in registered}
                 if not new:
-                    return buffer.getvalue()
+                    return buffer.getvalue(), scout.apart
                 for module in new:
                     cloudpickle.register_pickle_by_value(module)
                 added |= new

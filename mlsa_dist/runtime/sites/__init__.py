@@ -1,0 +1,1 @@
+"""The kinds of cluster that a recipe can start, one a file."""
