@@ -58,19 +58,19 @@ def source_digest(path: Path, package: Path = _PACKAGE) -> str:
 
 class _Cache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = function.__qualname__
+        self._name, self._module = function.__qualname__, function.__module__
         # Taken at import, so that it describes the code in memory even if a file changes later.
         self._digest = source_digest(Path(function.__code__.co_filename))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         versions = (sys.version, numba.__version__, llvmlite.__version__)
         settings = (numba.config.OPT, numba.config.BOUNDSCHECK, codegen.magic_tuple())
-        key = repr((self._digest, str(signature), versions, settings))
+        key = repr((self._module, self._digest, str(signature), versions, settings))
         return cache_folder() / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        with suppress(OSError, RuntimeError):
+        with suppress(OSError, RuntimeError, ImportError, AttributeError):
             entry = self._path(signature, context.codegen()).read_bytes()
             if hashlib.sha256(entry[32:]).digest() == entry[:32]:
                 return numba.core.compiler.CompileResult._rebuild(
