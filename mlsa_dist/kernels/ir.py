@@ -36,11 +36,19 @@ def shaped(element: Any, width: int) -> Any:
     return ir.VectorType(element, width) if width else element
 
 
+class _Splat(ir.Constant):
+    """A constant vector of equal lanes, in a short form that keeps modules small."""
+
+    def __init__(self, kind: Any, number: float) -> None:
+        self.type, self.constant = kind, number
+
+    def _get_reference(self) -> str:
+        return f"splat ({ir.Constant(self.type.element, self.constant)})"
+
+
 def constant(kind: Any, number: float) -> Any:
-    """A constant, in every lane if `kind` is a vector. The short form keeps modules small."""
-    if not width_of(kind):
-        return ir.Constant(kind, number)
-    return ir.FormattedConstant(kind, f"splat ({ir.Constant(kind.element, number)})")
+    """A constant, in every lane if `kind` is a vector."""
+    return _Splat(kind, number) if width_of(kind) else ir.Constant(kind, number)
 
 
 def declared(builder: Any, name: str, result: Any, *operands: Any) -> Any:
