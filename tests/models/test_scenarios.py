@@ -22,7 +22,7 @@ def test_a_net_is_extended_whichever_other_scenarios_are_drawn():
 def test_the_points_of_a_net_are_stratified_and_its_moments_are_theirs():
     scenarios, y = Scenarios(PROGRAM, STREAM, sobol=True), np.zeros((1, 20))
     z = np.array([scenarios.inner(y, 1, first=k)[0] for k in range(16)])
-    assert (np.sort((special.ndtr(z) * 16).astype(int), 0).T == np.arange(16)).all()
+    assert (np.arange(16) == np.sort((special.ndtr(z) * 16).astype(int), 0).T).all()
     gaps = z - z.mean(0)
     expected = [z.mean(0), (gaps**2).sum(0), (gaps**3).sum(0)]
     np.testing.assert_allclose(scenarios.inner(y, 16), expected, 0, 1e-11)
