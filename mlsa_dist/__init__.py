@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Any
 from mlsa_dist.errors import InputError, MlsaError, ModelError
 
 if TYPE_CHECKING:
-    from mlsa_dist.models import LevelModel, NestedModel, PlainModel, SDEModel
+    from mlsa_dist.models import (
+        LevelModel,
+        NestedModel,
+        PlainModel,
+        ScenarioTable,
+        SDEModel,
+        marginal,
+    )
     from mlsa_dist.runtime import run
     from mlsa_dist.runtime.diagnosing import diagnose
     from mlsa_dist.runtime.solving import Solution, solve
@@ -34,18 +41,20 @@ __all__ = [
     "Probability",
     "Root",
     "SDEModel",
+    "ScenarioTable",
     "Solution",
     "Study",
     "Surface",
     "ValueAtRisk",
     "diagnose",
+    "marginal",
     "open_results",
     "run",
     "solve",
 ]
 
 _HOMES = {
-    "models": ("LevelModel", "NestedModel", "PlainModel", "SDEModel"),
+    "models": ("LevelModel", "NestedModel", "PlainModel", "SDEModel", "ScenarioTable", "marginal"),
     "targets": ("ExpectedShortfall", "Function", "Mean", "Probability", "Root", "ValueAtRisk"),
     "study": ("Study",),
     "store": ("open_results",),

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral
 from types import FunctionType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
@@ -20,6 +20,9 @@ from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.params import Params
 from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.outcome import Floats
+
+if TYPE_CHECKING:
+    from mlsa_dist.models.tables import ScenarioTable
 
 EXACT = 0
 """The resolution of a sample that has no bias."""
@@ -139,6 +142,11 @@ class Model(ABC):
     @property
     def has_exact(self) -> bool:
         return "exact" in self.functions
+
+    @property
+    def table(self) -> ScenarioTable | None:
+        """The scenarios, if they are the given rows of a table. Samplers draw them by weight."""
+        return None
 
     @property
     def fixed_ratio(self) -> int | None:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numba import types
 
 from mlsa_dist.errors import InputError, ModelError
 from mlsa_dist.kernels.compiler.lanes import floats
@@ -17,8 +20,11 @@ from mlsa_dist.kernels.sampling.nested import nested_block
 from mlsa_dist.models.base import EXACT, Function, Leg, Model, check_count, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout
 from mlsa_dist.models.params import Params
+from mlsa_dist.models.tables.table import ScenarioTable, row_picker
 
-MAX_DIM = 10_000
+MAX_DIM = 1_000_000
+_NOT_GIVEN: Any = None
+_ROWS_TRIED = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +34,15 @@ class NestedModel(Model):
     `scenario(u, p)` maps `outer_dim` standard normals to a float or a tuple of floats, y.
     `loss(y, z, p)` maps it and `inner_dim` standard normals to a float. `exact(y, p)` gives X where
     a closed form exists. Cost is counted in inner samples, with `outer_cost` for each scenario.
+
+    A `ScenarioTable` may stand for `scenario`, with no `outer_dim`. A loss may be a tuple or an
+    array: X is then the vector of conditional means, which the target's payoff reduces.
     """
 
-    scenario: Function
+    scenario: Function | ScenarioTable
     loss: Function
-    outer_dim: int
-    inner_dim: int
+    outer_dim: int = _NOT_GIVEN
+    inner_dim: int = _NOT_GIVEN
     params: Mapping[str, Any] = field(default_factory=dict)
     exact: Function | None = None
     outer_cost: float = 0
@@ -42,7 +51,17 @@ class NestedModel(Model):
     has_inner_samples: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_function("scenario", self.scenario, "u, p")
+        if isinstance(self.scenario, ScenarioTable):
+            if self.outer_dim not in (None, 1) or self.inner_dim is None:
+                raise InputError(
+                    "A model on a table has no `outer_dim`, and needs `inner_dim` by name, "
+                    "as in NestedModel(table, loss, inner_dim=30)."
+                )
+            object.__setattr__(self, "outer_dim", 1)  # one normal picks a row
+        elif hasattr(self.scenario, "shape"):
+            raise ModelError("To use given scenarios, write ScenarioTable(rows) for `scenario`.")
+        else:
+            check_function("scenario", self.scenario, "u, p")
         check_function("loss", self.loss, "y, z, p")
         if self.exact is not None:
             check_function("exact", self.exact, "y, p")
@@ -53,14 +72,25 @@ class NestedModel(Model):
         object.__setattr__(self, "params", Params(self.params))
 
     @property
+    def table(self) -> ScenarioTable | None:
+        return self.scenario if isinstance(self.scenario, ScenarioTable) else None
+
+    def with_table(self, table: ScenarioTable) -> Self:
+        """The same loss on other scenarios."""
+        return replace(self, scenario=table, outer_dim=1)
+
+    @property
     def functions(self) -> dict[str, Function]:
         exact = {} if self.exact is None else {"exact": self.exact}
-        return {"scenario": self.scenario, "loss": self.loss, **exact}
+        drawn = {} if isinstance(self.scenario, ScenarioTable) else {"scenario": self.scenario}
+        return {**drawn, "loss": self.loss, **exact}
 
     @property
     def structure(self) -> dict[str, Any]:
-        dims = {"outer_dim": self.outer_dim, "inner_dim": self.inner_dim}
-        return {**dims, "outer_cost": float(self.outer_cost)}
+        outer: dict[str, Any] = {"outer_dim": self.outer_dim}
+        if self.table is not None:
+            outer = {"scenarios": f"{len(self.table)} rows with the digest {self.table.digest}"}
+        return {**outer, "inner_dim": self.inner_dim, "outer_cost": float(self.outer_cost)}
 
     def work(self, legs: Sequence[Leg]) -> float:
         """Legs with the same parameters share their inner samples. An exact one counts as one."""
@@ -80,36 +110,61 @@ class NestedProgram(CompiledProgram):
     def __init__(self, model: NestedModel, payoff: Function | None, role: str) -> None:
         super().__init__(model)
         self._payoff, self._role = payoff, role
-        self._probe()
-        scenario = self.add_stage(blocks.START, "scenario", model.scenario, None, model.outer_dim)
-        self.add_stage(blocks.ADVANCE, "loss", model.loss, scenario.result, model.inner_dim)
+        if isinstance(model.scenario, ScenarioTable):
+            function = self._on_table(model.scenario)
+        else:
+            function = model.scenario
+            outer = self.probe_normals("u", model.outer_dim)
+            self._probe([self.attempt("scenario", function, u) for u in outer])
+        scenario = self.add_stage(blocks.START, "scenario", function, None, model.outer_dim)
+        loss = self.add_stage(blocks.ADVANCE, "loss", model.loss, scenario.result, model.inner_dim)
         if model.exact is not None:
-            self.add_stage(blocks.EXACT, "exact", model.exact, scenario.result)
-        for stage in list(self.stages.values())[1:]:
-            if stage.lanes.outputs > 1:
+            exact = self.add_stage(blocks.EXACT, "exact", model.exact, scenario.result)
+            if exact.outputs != loss.outputs:
                 raise ModelError(
-                    f"`{stage.role}` must return one float, not {stage.lanes.outputs}.\n"
-                    f"  at {definition(stage.function)}"
+                    f"`exact` must return as many floats as `loss`: {loss.outputs}, "
+                    f"not {exact.outputs}.\n  at {definition(model.exact)}"
                 )
-        self.finish(floats(None), 1, payoff, role)
+        self.finish(_mean_type(loss.result), loss.outputs, payoff, role)
         self.fields = {
             "block": nested_block.address,
             "start_normals": model.outer_dim,
             "normals": model.inner_dim,
             "state_rows": scenario.outputs,
+            "losses": loss.outputs,
         }
 
-    def _probe(self) -> None:
+    def _on_table(self, table: ScenarioTable) -> Function:
+        """Try the loss on some rows, and return the function that draws one."""
+        rows = [table.row(i) for i in np.linspace(0, len(table) - 1, _ROWS_TRIED).astype(int)]
+        # A loss may take a table's only column as a row of one entry, or as a plain number.
+        bare = len(rows[0]) == 1 and self._accepts([row[0] for row in rows])
+        try:
+            self._probe([row[0] for row in rows] if bare else rows)
+        except ModelError as error:
+            raise ModelError(f"{error}\nThe scenarios are {table}.") from None
+        function, hidden = row_picker(table, bare)
+        self._with_rows = Params({**self.model.values, **hidden})
+        self.record = self._with_rows.record()
+        return function
+
+    def _accepts(self, scenarios: Sequence[Any]) -> bool:
+        try:
+            self._probe(scenarios)
+        except ModelError:
+            return False
+        return True
+
+    def _probe(self, scenarios: Sequence[Any]) -> None:
         model = self.model
-        outer = self.probe_normals("u", model.outer_dim)
-        for u, z in zip(outer, self.probe_normals("z", model.inner_dim), strict=True):
-            if (y := self.attempt("scenario", model.scenario, u)) is None:
+        for y, z in zip(scenarios, self.probe_normals("z", model.inner_dim), strict=False):
+            if y is None:
                 continue
             if model.exact is not None:
                 self.attempt("exact", model.exact, y)
             x = self.attempt("loss", model.loss, y, z)
-            if isinstance(x, Real) and self._payoff is not None:
-                self.attempt(self._role, self._payoff, float(x))
+            if isinstance(x, Real | tuple | np.ndarray) and self._payoff is not None:
+                self.attempt(self._role, self._payoff, float(x) if isinstance(x, Real) else x)
 
     def layout(self, legs: Sequence[Leg], sets: int) -> Layout:
         spans = [(leg.skip, leg.skip + leg.resolution) for leg in legs]
@@ -122,6 +177,15 @@ class NestedProgram(CompiledProgram):
             for run in range(*runs):
                 needed[run * sets + leg.row] = 1
         lengths = [stop - start for start, stop in pairwise(edges)]
+        sums = sets * int(self.fields["losses"])
         normals = sets * (edges[-1] * self.model.inner_dim + self.model.outer_dim)
         states = sets * int(self.fields["state_rows"])
-        return Layout(table, len(lengths), lengths + needed, states, sets, normals)
+        return Layout(table, len(lengths), lengths + needed, states, sums, normals)
+
+
+def _mean_type(kind: Any) -> Any:
+    """The numba type of a mean of losses, which is real even where they are whole numbers."""
+    if isinstance(kind, types.BaseTuple):
+        members = [_mean_type(member) for member in kind]
+        return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
+    return floats(None)

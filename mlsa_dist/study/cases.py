@@ -141,6 +141,8 @@ def expand(subject: Subject, sweep: Mapping[str, list[Any]], reference: Any) -> 
     problem = subject.problem or next(
         (each for each in catalog.problems().values() if each.model.same_code(subject.model)), None
     )
+    if problem and problem.model.table is None and subject.model.table is not None:
+        problem = None  # its true values are those of the scenarios that the table replaced
     if isinstance(reference, str) and ".py:" in reference.lower():
         with values.within("reference"):
             reference = subject.files.get(reference)

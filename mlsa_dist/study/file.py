@@ -10,12 +10,13 @@ from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.models import Model
 from mlsa_dist.study import values
 from mlsa_dist.study.cases import Case, Subject, expand, read_sweep
+from mlsa_dist.study.scenarios import with_scenarios
 from mlsa_dist.study.toml import read_toml
 from mlsa_dist.study.userfiles import UserFiles
 from mlsa_dist.targets import Target, target_class
 
 _KEYS = ("name", "seed", "replicas", "accuracy", "problem", "sweep", "method")
-_PROBLEM_KEYS = ("model", "target", "params", "reference")
+_PROBLEM_KEYS = ("model", "target", "params", "reference", "scenarios")
 
 
 class ProblemFile(NamedTuple):
@@ -79,7 +80,7 @@ def _subject(given: Any, folder: Path) -> tuple[Subject, Any]:
             if not isinstance(model, Model):
                 raise InputError(
                     f"model: {name} is a {type(model).__name__}, "
-                    "not a NestedModel, an SDEModel or a LevelModel."
+                    "not a NestedModel, a PlainModel, an SDEModel or a LevelModel."
                 )
         else:
             problem = catalog.get(values.word(name, "model"))
@@ -89,6 +90,9 @@ def _subject(given: Any, folder: Path) -> tuple[Subject, Any]:
             kind, arguments = named, arguments if named == kind else {}
         if kind is None:
             raise InputError('target is missing. Add one, such as target = "var" or "mean".')
+        if "scenarios" in table:
+            with values.within("scenarios"):
+                model = with_scenarios(model, table.pop("scenarios"), files)
         params = values.unquoted(values.table(table.pop("params", {}), "params"), "params")
         reference = table.pop("reference", None)
         arguments |= {key: values.unquoted(value, key) for key, value in table.items()}

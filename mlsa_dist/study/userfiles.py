@@ -58,19 +58,20 @@ class UserFiles:
         file, _, name = (part.strip() for part in reference.rpartition(":"))
         if not file.lower().endswith(".py") or not name:
             raise InputError(f"{reference!r} must name a file and an object, as in 'book.py:book'.")
-        names = vars(self._load(self._find(file)))
+        names = vars(self._load(self.find(file)))
         name = unicodedata.normalize("NFKC", name)
         if name not in names:
             own = (n for n, v in names.items() if n[0] != "_" and not isinstance(v, ModuleType))
             raise InputError(f"{file} defines no {name!r}. {suggest(name, own)}")
         return names[name]
 
-    def _find(self, file: str) -> Path:
+    def find(self, file: str) -> Path:
+        """A file that the study names, relative to its own folder."""
         for form in ("NFC", "NFD"):  # macOS decomposes the accents in file names
             path = self._folder / unicodedata.normalize(form, file.replace("\\", "/"))
             if path.is_file():
                 return path.resolve()
-        beside = [each.name for each in path.parent.glob("*.py")]
+        beside = [each.name for each in path.parent.glob(f"*{path.suffix}")]
         hint = f" {suggest(path.name, beside)}" if beside else ""
         raise InputError(f"there is no file {file} in {self._folder.resolve()}.{hint}")
 

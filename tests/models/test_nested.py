@@ -138,10 +138,6 @@ def draws(y, z, p):  # culprit
     return y + np.random.standard_normal()
 
 
-def pair(y, z, p):  # culprit
-    return y, z[0]
-
-
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -150,7 +146,6 @@ def pair(y, z, p):  # culprit
         (uses_opaque_helper, "cannot be compiled"),
         (forgets_a_branch, "nothing on some branch"),
         (draws, "draws random numbers of its own"),
-        (pair, "must return one float"),
     ],
 )
 def test_a_mistake_is_named_with_its_line(function, message):
