@@ -43,7 +43,7 @@ class _Law:
         from scipy import stats
 
         family = getattr(law, "dist", law)
-        if family is law and getattr(law, "numargs", 0):
+        if family is law and getattr(law, "shapes", None):
             raise InputError(
                 f"`marginal` needs the law's parameters, as in stats.{law.name}({law.shapes})."
             )
