@@ -5,6 +5,7 @@ path of a store.
 """
 
 from mlsa_dist.analysis.accuracy import normality, summarize
+from mlsa_dist.analysis.best import best
 from mlsa_dist.analysis.levels import level_rates
 from mlsa_dist.analysis.page import report
 from mlsa_dist.analysis.paper import figures
@@ -12,6 +13,7 @@ from mlsa_dist.analysis.scaling import slopes, speedup
 from mlsa_dist.analysis.stores import compare
 
 __all__ = [
+    "best",
     "compare",
     "figures",
     "level_rates",

@@ -9,6 +9,7 @@ from mlsa_dist.analysis.replicas import Replicas, Row, bounded, record
 from mlsa_dist.analysis.stores import DONE, FAILED, PENDING, REPLICA, Results
 from mlsa_dist.errors import InputError
 from mlsa_dist.outcome import Floats
+from mlsa_dist.store.labels import with_label
 
 _STATISTICS = ("rmse", "bias", "sd", "variance", "cost", "seconds")
 _DRIFT_LIMIT = 1.5
@@ -24,7 +25,7 @@ def summarize(
     `_high` bounds. They use every finished replica, flagged or not. Without a reference, `rmse`,
     `bias` and `coverage` are NaN, and `sd` is the spread alone, which excludes bias.
     """
-    return summary_of(Replicas(results, component, confidence))
+    return with_label(summary_of(Replicas(results, component, confidence)))
 
 
 def summary_of(replicas: Replicas) -> xr.Dataset:
@@ -40,7 +41,10 @@ def summary_of(replicas: Replicas) -> xr.Dataset:
         records.append(values | _coverage(row, row.of(margin), replicas.z))
     names = [key for name in (*_STATISTICS, "coverage") for key in bounded(name)]
     summary = replicas.by_row(["mean", *names], records)
-    return summary.assign({name: (_ROW, values) for name, values in _counts(replicas).items()})
+    counts = _counts(replicas)
+    if "variant" in replicas.dataset:
+        counts["variant"] = replicas.dataset["variant"].transpose(*_ROW).values
+    return summary.assign({name: (_ROW, values) for name, values in counts.items()})
 
 
 def _coverage(row: Row, margin: Floats, z: float) -> dict[str, float]:
@@ -57,7 +61,8 @@ def _coverage(row: Row, margin: Floats, z: float) -> dict[str, float]:
 
 def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
     dataset, status = replicas.dataset, replicas.status
-    done, flagged, bits = (np.zeros(status.shape[1:3], dtype=int) for _ in range(3))
+    done, flagged, bits, leaning = (np.zeros(status.shape[1:3], dtype=int) for _ in range(4))
+    leans = _leans_on_start(replicas)
     drifting = np.zeros_like(done, dtype=bool)
     flags = replicas.read("flags") if "flags" in dataset else np.zeros_like(status)
     drift = dataset["drift"].transpose(*REPLICA, "component").values if "drift" in dataset else None
@@ -66,6 +71,7 @@ def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
         raised = np.nan_to_num(row.of(flags)).astype(int)
         done[at], flagged[at] = len(raised), np.count_nonzero(raised)
         bits[at] = np.bitwise_or.reduce(raised)
+        leaning[at] = np.count_nonzero(row.of(leans))
         drifting[at] = drift is not None and _drifts(row.of(drift), row.case)
     return {
         "done": done,
@@ -75,7 +81,19 @@ def _counts(replicas: Replicas) -> dict[str, NDArray[np.generic]]:
         "flagged": flagged,
         "flags": bits,
         "drifting": drifting,
+        "leaning": leaning,
     }
+
+
+def _leans_on_start(replicas: Replicas) -> NDArray[np.bool_]:
+    """Replicas written by version 0.1 say so only in their message."""
+    leans = np.zeros(replicas.status.shape, dtype=bool)
+    if "message" in replicas.dataset:
+        said = np.frompyfunc(lambda text: "leans on its start" in str(text), 1, 1)
+        leans = said(replicas.read("message")).astype(bool)
+    if "leans_on_start" in replicas.dataset:
+        leans |= replicas.read("leans_on_start") == 1
+    return leans
 
 
 def _drifts(drift: Floats, case: NDArray[np.intp]) -> bool:
@@ -98,7 +116,7 @@ def normality(results: Results, component: str | None = None) -> xr.Dataset:
     `skewness`, `excess_kurtosis` and `p_value` (Shapiro and Wilk's test) compare its shape with a
     normal law's. They need 8 replicas, and no reference.
     """
-    return normality_of(Replicas(results, component))
+    return with_label(normality_of(Replicas(results, component)))
 
 
 def normality_of(replicas: Replicas) -> xr.Dataset:

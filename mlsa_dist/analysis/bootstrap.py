@@ -1,9 +1,11 @@
-"""Studentised bootstrap of means. Every statistic of a summary is a mean over replicas."""
+"""The uncertainty of means over replicas, which every statistic of a summary is made of."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from mlsa_dist.outcome import Floats
 
@@ -11,6 +13,8 @@ DRAWS = 2000
 MIN_REPLICAS = 5
 """With fewer, a resample too often repeats one value and has no spread to studentise by."""
 _MAX_UNITS = 400
+_NORMAL_SCORES = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+"""One draw from each of equally likely slices leaves less noise in the ends of an interval."""
 
 
 class Estimate(NamedTuple):
@@ -48,17 +52,39 @@ def deviations(values: Floats, case: NDArray[np.intp]) -> tuple[Floats, NDArray[
     return (shifted - np.repeat(means, counts, axis=0)) * scale, np.repeat(counts > 1, counts)
 
 
+def root_mean_square(
+    squares: Floats, relative_variance: float, rng: np.random.Generator
+) -> Estimate:
+    """The root of a mean of squares, with draws from the chi-squared law that it roughly has.
+
+    `relative_variance` is that of the mean. Comparisons need the far ends of an interval, where a
+    bootstrap of a few replicas cannot be trusted: it knows no error larger than those it has seen.
+    """
+    value = float(np.sqrt(squares.mean())) if len(squares) else np.nan
+    if not (np.isfinite(value) and np.isfinite(relative_variance)):
+        return unknown(value)
+    if relative_variance < 1e-24:
+        return Estimate(value, np.full(DRAWS, value))
+    # The cube of a normal variable is Wilson and Hilferty's approximation to the law.
+    spread = np.sqrt(relative_variance / 9)
+    law = (1 - spread**2 + spread * _NORMAL_SCORES) ** 3
+    return Estimate(value, value / np.sqrt(np.maximum(rng.permutation(law), 1e-12)))
+
+
 class Bootstrap:
     """One set of resamples, shared by the statistics of a row so that they keep their ties."""
 
     def __init__(self, case: NDArray[np.intp], rng: np.random.Generator) -> None:
-        self._case = case
+        self._case, self._rng = case, rng
         # Many replicas are resampled in batches, which bounds the work and loses next to nothing.
-        self._units = units = min(len(case), _MAX_UNITS)
-        self._unit = np.arange(len(case)) % max(units, 1)
-        picks = rng.integers(max(units, 1), size=(DRAWS, units)) + units * np.arange(DRAWS)[:, None]
-        counts = np.bincount(picks.ravel(), minlength=DRAWS * units)
-        self._weights = counts.reshape(DRAWS, units) / max(units, 1)
+        self._units = min(len(case), _MAX_UNITS)
+        self._unit = np.arange(len(case)) % max(self._units, 1)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        units = self._units
+        picks = self._rng.integers(units, size=(DRAWS, units)) + units * np.arange(DRAWS)[:, None]
+        return np.bincount(picks.ravel(), minlength=DRAWS * units).reshape(DRAWS, units) / units
 
     def mean(self, values: Floats, positive: bool = False) -> Estimate:
         """The mean of one value a replica. A positive one is studentised on the log scale."""
@@ -67,6 +93,8 @@ class Bootstrap:
         value = float(values.mean())
         if len(values) < MIN_REPLICAS or not np.isfinite(value):
             return unknown(value)
+        if not np.ptp(values):
+            return Estimate(value, np.full(DRAWS, value))
         # The cases are fixed by the study, so differences between them are not sampling error.
         noise, paired = deviations(values, self._case)
         noise = np.where(paired, noise * np.sqrt(1 - 1 / len(values)), values - value)

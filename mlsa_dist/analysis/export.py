@@ -8,8 +8,9 @@ import re
 import unicodedata
 from typing import Any
 
+from mlsa_dist.analysis.cases import swept_values
 from mlsa_dist.analysis.replicas import bounded
-from mlsa_dist.analysis.tables import Summary, Table, records
+from mlsa_dist.analysis.tables import Record, Summary, Table, records
 from mlsa_dist.analysis.wording import printable
 
 _LATEX = str.maketrans(
@@ -31,20 +32,33 @@ _LATEX = str.maketrans(
 )
 
 
-def to_csv(summary: Summary) -> str:
+def to_csv(summary: Summary, by_case: bool = False) -> str:
     """One rectangle: a line for each method and accuracy, which repeats its method's slopes."""
+    parts = summary.by_case() if by_case else [summary]
+    rows = [(_case_of(part) if by_case else {}) | row for part in parts for row in _csv_rows(part)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_csv_cell, rows[0]) if rows else ["method", "accuracy"])
+    writer.writerows([_csv_cell(value) for value in row.values()] for row in rows)
+    return text.getvalue()
+
+
+def _csv_rows(summary: Summary) -> list[Record]:
     slopes: dict[str, dict[str, float]] = {}
     for fit in records(summary.slopes):
         names = bounded(f"slope_{fit['work']}_vs_{fit['against']}")
         columns = slopes.setdefault(fit["method"], {"slope_theory": fit["theory"]})
         columns.update(zip(names, (fit[key] for key in bounded("slope")), strict=True))
     shared = {"component": summary.replicas.component, "baseline": summary.speedup.baseline}
-    rows = [row | slopes[row["method"]] | shared for row in summary.rows]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0] if rows else ["method", "accuracy"])
-    writer.writerows([_csv_cell(value) for value in row.values()] for row in rows)
-    return text.getvalue()
+    return [row | slopes[row["method"]] | shared for row in summary.rows]
+
+
+def _case_of(summary: Summary) -> Record:
+    """The number and the swept values of a summary of one case."""
+    dataset = summary.replicas.dataset
+    taken = {"case", *(summary.rows[0] if summary.rows else ())}
+    swept = {f"case.{k}" if k in taken else k: v.item() for k, v in swept_values(dataset).items()}
+    return {"case": dataset["case"].item(), **swept}
 
 
 def _csv_cell(value: Any) -> Any:
@@ -55,32 +69,38 @@ def _csv_cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def to_json(summary: Summary) -> str:
+def to_json(summary: Summary, by_case: bool = False) -> str:
     """Strict JSON: what is unknown or unbounded is null."""
-
-    def finite(row: dict[str, Any]) -> dict[str, Any]:
-        return {
-            k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()
-        }
-
-    document = summary.speedup.attrs | {
-        "finding": summary.finding,
-        "warnings": summary.warnings,
-        "rows": [finite(row) for row in summary.rows],
-        "slopes": [finite(row) for row in records(summary.slopes)],
-    }
+    document = _document(summary)
+    if by_case:
+        document["cases"] = [_finite(_case_of(s)) | _document(s) for s in summary.by_case()]
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
-def to_latex(summary: Summary) -> str:
+def _finite(row: Record) -> Record:
+    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
+
+
+def _document(summary: Summary) -> Record:
+    return summary.speedup.attrs | {
+        "winner": summary.winner,
+        "finding": summary.finding,
+        "warnings": summary.warnings,
+        "rows": [_finite(row) for row in summary.rows],
+        "slopes": [_finite(row) for row in records(summary.slopes)],
+    }
+
+
+def to_latex(summary: Summary, by_case: bool = False) -> str:
     """Floating tables for the booktabs package. The warnings go in the first caption."""
-    # The caption counts what is missing, and a page has no room for more.
-    errors = summary.error_table().without("pending", "failed", "flagged", "coverage")
-    slopes = summary.slope_table()
-    caption = " ".join([f"{errors.caption}.", summary.legend, *summary.warnings])
-    tables = [_latex_table(errors, caption)]
-    if slopes.rows:
-        tables.append(_latex_table(slopes, f"{slopes.caption}."))
+    tables = []
+    for part in summary.by_case() if by_case else [summary]:
+        # The caption counts what is missing, and a page has no room for more.
+        errors = part.error_table().without("pending", "failed", "flagged", "coverage")
+        caption = " ".join([f"{errors.caption}.", part.legend, *part.warnings])
+        tables.append(_latex_table(errors, caption))
+        others = [part.variant_table(), *(each.slope_table() for each in part.rated)]
+        tables += [_latex_table(table, f"{table.caption}.") for table in others if table.rows]
     return "% Needs \\usepackage{booktabs}\n" + "\n".join(tables)
 
 

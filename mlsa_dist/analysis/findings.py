@@ -1,55 +1,51 @@
-"""What a study shows, and what casts doubt on it, in sentences."""
+"""What a study shows, in sentences."""
 
-from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from mlsa_dist.analysis.bootstrap import DRAWS, MIN_REPLICAS, Estimate
+from mlsa_dist.analysis.bootstrap import MIN_REPLICAS, Estimate
+from mlsa_dist.analysis.cautions import doubtful, leaning
+from mlsa_dist.analysis.race import Race, decide, work_to_reach
 from mlsa_dist.analysis.replicas import Replicas
-from mlsa_dist.analysis.scaling import Curve, ratio
-from mlsa_dist.analysis.stores import DONE, FAILED
-from mlsa_dist.analysis.wording import accuracy_label, count, listing, number
-from mlsa_dist.outcome import Flag, Floats
-
-_FLAGGED_SHARE = 0.1
-_FAR = np.log(8)
-"""Errors further apart than this, in logarithms, are not compared."""
+from mlsa_dist.analysis.scaling import cost_curves, ratio
+from mlsa_dist.analysis.wording import listing, number
 
 
-def error_name(replicas: Replicas) -> str:
-    return "RMSE" if replicas.has_reference else "standard deviation"
+class Finding(NamedTuple):
+    winner: str | None
+    """The label of the cheapest method, if the data show one."""
+    sentences: list[str]
+    """The first is the headline."""
 
 
-def doubtful(summary: xr.Dataset) -> NDArray[np.bool_]:
-    """Rows with enough wrong in them that their figures should not be taken as they stand."""
-    bad, tried = summary["flagged"] + summary["failed"], summary["done"] + summary["failed"]
-    return (summary["drifting"] | (bad > _FLAGGED_SHARE * tried)).values
-
-
-def finding(replicas: Replicas, summary: xr.Dataset) -> list[str]:
-    """Which method wins, where and by how much. The first sentence is the headline."""
+def finding(replicas: Replicas, summary: xr.Dataset) -> Finding:
+    """Which method wins, where and by how much."""
     if not replicas.rows:
-        return ["No replica has finished."]
-    curves = {m: Curve.of(replicas, m, "cost") for m in range(len(replicas.methods))}
-    curves = {m: curve for m, curve in curves.items() if curve.columns}
-    if not curves:
-        return [f"The finished replicas give no {error_name(replicas)} to compare."]
+        return Finding(None, ["No replica has finished."])
+    if not (curves := cost_curves(replicas)):
+        return Finding(None, [f"The finished replicas give no {replicas.error_name} to compare."])
     # Exact sampling is a yardstick that few real models offer, so it does not compete.
     exact = _exact_methods(replicas)
-    rivals = {m: curve for m, curve in curves.items() if m not in exact}
-    if len(rivals) < 2:
-        rivals = curves
-    race = _Race(replicas, curves, list(rivals))
-    sentences = list(race.sentences())
-    if doubtful(summary)[race.winner].any():
-        name = replicas.methods[race.winner]
-        sentences.append(f"Some results of {name} are in doubt: see the warnings.")
-    if max(len(row.case) for row in replicas.rows_of(race.winner)) < MIN_REPLICAS:
+    rivals = [m for m in curves if m not in exact]
+    race = decide(replicas, curves, rivals if len(rivals) > 1 else list(curves))
+    names, leader = replicas.methods, race.leader
+    sentences = list(_Wording(race).sentences())
+    if leans := [m for m in curves if leaning(summary)[m].any()]:
+        if leader in leans:
+            sentences[0] += f" But {names[leader]} leans on its start."
+        sentences.append(
+            f"The error of {listing([names[m] for m in leans])} depends on how near the answer "
+            "the chains started, so this comparison may reward the start and not the method. "
+            "Give every method the same random starts."
+        )
+    if doubtful(summary)[leader].any():
+        sentences.append(f"Some results of {names[leader]} are in doubt: see the warnings.")
+    if max(len(row.case) for row in replicas.rows_of(leader)) < MIN_REPLICAS:
         sentences.append("This is a rough guide, from too few replicas to measure an error by.")
-    return sentences
+    return Finding(names[leader] if race.is_won else None, sentences)
 
 
 def _exact_methods(replicas: Replicas) -> set[int]:
@@ -59,196 +55,111 @@ def _exact_methods(replicas: Replicas) -> set[int]:
     return set(np.flatnonzero(first.isnull().all(["case", "accuracy", "replica"]).values).tolist())
 
 
-class _Race:
-    """The methods at one error: a tight one, at which the winner was measured."""
-
-    def __init__(self, replicas: Replicas, curves: dict[int, Curve], rivals: list[int]) -> None:
-        self.replicas, self.curves, self.rivals = replicas, curves, rivals
-        best = sorted(float(curves[m].error[0].min()) for m in rivals)
-        top = min(rivals, key=lambda m: curves[m].error[0].min())
-        # To be cheapest at an error far looser than another method's best is no win.
-        within = min(curves[top].error[0].max() + np.log(2), best[0] + _FAR)
-        self.alone = len(rivals) == 1 or best[1] > within
-        self.error, self.winner = best[0], top
-        if self.alone:
-            return
-        # Giving up a factor of two in error is worth it if more of the rivals were measured there.
-        close = [error for error in best if error <= best[1] + np.log(2)]
-        for error in best[len(close) - 1 :]:
-            self.error, self.winner = error, self.cheapest(error)
-            if curves[self.winner].error[0].min() <= error:
-                break
-
-    def work(self, method: int, error: float, work: str = "cost") -> Floats:
-        curve = self.curves[method] if work == "cost" else Curve.of(self.replicas, method, work)
-        if not curve.columns:
-            return np.full(DRAWS + 1, np.nan)
-        needed = curve.work_at(np.full(DRAWS + 1, error))
-        # With no slope to follow, a run that beat the error still shows what is enough for it.
-        if not np.isfinite(needed[0]) and (enough := curve.error[0] <= error).any():
-            return curve.work[:, np.where(enough, curve.work[0], np.inf).argmin()]
-        return needed
-
-    def cheapest(self, error: float) -> int:
-        return min(self.rivals, key=lambda m: np.nan_to_num(self.work(m, error)[0], nan=np.inf))
-
-    def gain(self, method: int, work: str = "cost") -> Estimate:
-        return ratio(self.work(method, self.error, work), self.work(self.winner, self.error, work))
+class _Wording:
+    def __init__(self, race: Race) -> None:
+        self.race, self.names = race, race.replicas.methods
+        self.leader, self.measure = self.names[race.leader], race.replicas.error_name
+        self.near = [m for m in race.gains if not race.is_far(m)]
 
     def sentences(self) -> Iterator[str]:
-        names, measure = self.replicas.methods, error_name(self.replicas)
-        winner, at = names[self.winner], f"{measure} {number(np.exp(self.error))}"
-        cost = number(np.exp(self.work(self.winner, self.error)[0]))
-        if self.alone:
-            only = "Only " if len(self.rivals) > 1 else ""
-            yield f"{only}{winner} reaches {at}, at a cost of {cost} a replica."
-            yield from (f"{names[m]} {self._needs(m)}." for m in self.curves if m != self.winner)
-            return
-        gains = {m: self.gain(m) for m in self.rivals if m != self.winner}
-        gains = dict(sorted(gains.items(), key=lambda kv: np.nan_to_num(kv[1].value, nan=np.inf)))
-        level = [
-            names[m]
-            for m, gain in gains.items()
-            if np.isfinite(gain.value) and gain.interval(self.replicas.confidence)[0] <= 1
-        ]
-        # The headline gives the widest margin that needs no long extrapolation.
-        near = [m for m in gains if self.curves[m].error[0].min() < self.error + np.log(3)]
-        beaten = [m for m in near if gains[m].value > 1 and names[m] not in level]
-        yield f"At {at}, {self._verdict(beaten[-1] if beaten else None, level)}."
-        yield f"{winner} needs a cost of {cost} a replica{self._caveat(self.winner)}."
-        for method in gains:
-            yield f"{names[method]} {self._needs(method)}."
-        yield from self._fastest(near)
-        yield from self._crossover()
-        for method in [m for m in self.curves if m not in self.rivals]:
-            yield f"{names[method]}, on exact samples, {self._needs(method)}."
+        race, ends = self.race, np.exp(self.race.errors[[0, -1]])
+        at, cost = f"{self.measure} {number(ends[0])}", number(np.exp(race.work(race.leader)[0]))
+        if not self.near:
+            only = "Only " if race.gains else ""
+            yield f"{only}{self.leader} reaches {at}, at a cost of {cost} a replica."
+        else:
+            where = (
+                f"At {at}" if ends[0] == ends[1] else f"On average over {at} to {number(ends[1])}"
+            )
+            yield f"{where}, {self._verdict()}."
+            yield f"{self.leader} needs a cost of {cost} a replica{self._caveat(race.leader)}."
+        yield from (f"{self.names[m]} {self._needs(m)}." for m in race.gains)
+        if self.near:
+            yield from self._settling()
+            yield from self._fastest()
+            yield from self._crossover()
+        for method in [m for m in race.curves if m not in race.rivals]:
+            yield f"{self.names[method]}, on exact samples, {self._needs(method)}."
 
-    def _verdict(self, beaten: int | None, level: list[str]) -> str:
-        names = self.replicas.methods
-        method = "method without exact samples" if len(self.rivals) < len(self.curves) else "method"
-        if level and beaten is None:
-            tied = listing([names[self.winner], *level])
+    def _verdict(self) -> str:
+        race, runner_up = self.race, self.near[0]
+        method = "method without exact samples" if len(race.rivals) < len(race.curves) else "method"
+        if not race.is_won:
+            level = [self.names[m] for m in race.unbeaten(race.confidence)]
+            tied = listing([self.leader, *level])
             return f"no {method} is clearly the cheapest: {tied} are level within sampling error"
-        text = f"{names[self.winner]} is the cheapest {method}"
-        if beaten is not None:
-            text += f": {number(self.gain(beaten).value, 2)} times cheaper than {names[beaten]}"
-            text += " (extrapolated)" if self._caveat(beaten) or self._caveat(self.winner) else ""
-        if level:
-            text += f", though level with {listing(level, 4)} within sampling error"
-        return text
+        gain = race.gains[runner_up]
+        return (
+            f"{self.leader} is the cheapest {method}: {number(gain.value, 2)} times cheaper than "
+            f"{'the next, ' * (len(race.gains) > 1)}{self.names[runner_up]}"
+            f"{self._interval(gain, race.confidence)}"
+            f"{self._caveat(runner_up) or self._caveat(race.leader)}"
+        )
+
+    @staticmethod
+    def _interval(gain: Estimate, confidence: float) -> str:
+        low, high = (number(end, 2) for end in gain.interval(confidence))
+        return f" ({low} to {high})" if low != high else ""
 
     def _needs(self, method: int) -> str:
-        gain, curve = self.gain(method), self.curves[method]
-        if not np.isfinite(gain.value) or curve.error[0].min() > self.error + _FAR:
-            return f"does not reach it: its best is {number(np.exp(curve.error[0].min()))}"
-        low, high = gain.interval(self.replicas.confidence)
+        race, errors = self.race, np.exp(self.race.curves[method].error[0])
+        gain = race.gain(method)
+        if race.is_far(method) or not np.isfinite(gain.value):
+            return f"does not reach it: its best is {number(errors.min())}"
+        if not race.curves[method].reaches(race.errors.max()):
+            return f"was measured only at errors of {number(errors.max())} and less"
         text = f"needs {number(gain.value, 2)} times that cost"
-        if number(low, 2) != number(high, 2):
-            text += f" ({number(low, 2)} to {number(high, 2)})"
-        if np.isfinite(time := self.gain(method, "seconds").value):
+        text += self._interval(gain, race.confidence)
+        if np.isfinite(time := race.gain(method, "seconds").value):
             text += f" and {number(time, 2)} times the time"
         return text + self._caveat(method)
 
     def _caveat(self, method: int) -> str:
-        curve = self.curves[method]
-        if curve.spans(self.error):
+        curve = self.race.curves[method]
+        if all(curve.spans(error) for error in self.race.errors):
             return ""
-        if np.isfinite(curve.work_at(np.full(DRAWS + 1, self.error))[0]):
+        if np.isfinite(curve.onward[0]):
             return ", by extrapolation"
         return f", with which it reaches {number(np.exp(curve.error[0].min()))}"
 
-    def _fastest(self, rivals: list[int]) -> Iterator[str]:
-        times = {m: self.gain(m, "seconds") for m in rivals}
-        ahead = [m for m in rivals if times[m].interval(self.replicas.confidence)[1] < 1]
-        if ahead:
-            names, best = self.replicas.methods, min(ahead, key=lambda m: times[m].value)
+    def _settling(self) -> Iterator[str]:
+        if not self.race.is_won and (found := self.race.replicas_to_settle()):
+            gap, replicas = found
             yield (
-                f"In CPU time, {names[best]} is {number(1 / times[best].value, 2)} times faster "
-                f"than {names[self.winner]}{self._caveat(best)}."
+                f"About {int(float(f'{replicas:.2g}')):,} replicas would settle it, if the two "
+                f"closest methods really differ by a factor of {number(gap, 2)}."
+            )
+
+    def _fastest(self) -> Iterator[str]:
+        race = self.race
+        times = {m: race.gain(m, "seconds") for m in self.near}
+        if ahead := [m for m in times if times[m].interval(race.claim_confidence)[1] < 1]:
+            best = min(ahead, key=lambda m: times[m].value)
+            lead = Estimate(1 / times[best].value, 1 / times[best].draws)
+            yield (
+                f"In CPU time, {self.names[best]} is {number(lead.value, 2)} times faster than "
+                f"{self.leader}{self._interval(lead, race.claim_confidence)}{self._caveat(best)}."
             )
 
     def _crossover(self) -> Iterator[str]:
-        loosest = sorted(self.curves[m].error[0].max() for m in self.rivals)[-2]
-        leader = self.cheapest(loosest)
-        if loosest <= self.error or leader == self.winner:
+        """Only a winner has a lead to lose at looser errors."""
+        race, curves = self.race, self.race.curves
+        loosest = sorted(curves[m].error[0].max() for m in race.rivals)[-2]
+        if not race.is_won or loosest <= race.errors[0] or not curves[race.leader].reaches(loosest):
             return
-        lead = ratio(self.work(self.winner, loosest), self.work(leader, loosest))
-        if lead.interval(self.replicas.confidence)[0] > 1:
-            names, errors = self.replicas.methods, np.linspace(self.error, loosest, 25)
-            behind = [self.work(self.winner, e)[0] - self.work(leader, e)[0] for e in errors]
-            turn = np.interp(0, np.maximum.accumulate(behind), errors)
+        works = {m: work_to_reach(curves[m], loosest) for m in self.near}
+        works = {m: work for m, work in works.items() if curves[m].reaches(loosest)}
+        if not works:
+            return
+        other = min(works, key=lambda m: np.nan_to_num(works[m][0], nan=np.inf))
+        lead = ratio(work_to_reach(curves[race.leader], loosest), works[other])
+        if lead.interval(race.claim_confidence)[0] > 1:
+            errors, pair = np.linspace(race.errors[0], loosest, 25), (race.leader, other)
+            needed = np.array([[work_to_reach(curves[m], e)[0] for e in errors] for m in pair])
+            turn = np.interp(0, np.maximum.accumulate(needed[0] - needed[1]), errors)
             yield (
-                f"At {error_name(self.replicas)} {number(np.exp(loosest))}, {names[leader]} "
-                f"is {number(lead.value, 2)} times cheaper than {names[self.winner]}, which "
-                f"takes the lead near {number(np.exp(turn), 2)}."
+                f"At {self.measure} {number(np.exp(loosest))}, {self.names[other]} is "
+                f"{number(lead.value, 2)} times cheaper than {self.leader}"
+                f"{self._interval(lead, race.claim_confidence)}, which takes the lead near "
+                f"{number(np.exp(turn), 2)}."
             )
-
-
-def warnings(replicas: Replicas, summary: xr.Dataset) -> list[str]:
-    """Everything that is missing from the figures, or doubtful in them."""
-    notes = []
-    if not replicas.has_reference:
-        some = np.isfinite(replicas.reference).any()
-        notes.append(
-            f"{'Some cases have' if some else 'There is'} no reference value, so the error shown "
-            "is the spread of the replicas, which excludes bias."
-        )
-    started = (summary["done"] + summary["failed"]).values.any(axis=1)
-    for m in np.flatnonzero(started).tolist():
-        own = _method_warnings(replicas, m, summary.isel(method=m))
-        notes += [f"{replicas.methods[m]}: {note}." for note in own]
-    if waiting := int(summary["pending"].values[~started].sum()):
-        labels = [replicas.methods[m] for m in np.flatnonzero(~started)]
-        notes.append(f"{listing(labels, 12)}: not started, {count(waiting, 'replica')} pending.")
-    done = summary["done"].values
-    if ((done > 0) & (done < MIN_REPLICAS)).any():
-        note = f"Rows with fewer than {MIN_REPLICAS} finished replicas have no intervals."
-        if ((done >= MIN_REPLICAS).sum(axis=1) > 1).any():
-            note += " Slopes and speed-ups do without them where two larger rows exist."
-        notes.append(note)
-    return notes
-
-
-def _method_warnings(replicas: Replicas, method: int, summary: xr.Dataset) -> Iterator[str]:
-    def where(rows: NDArray[np.int_]) -> str:
-        return "at accuracy " + listing([accuracy_label(a) for a in replicas.accuracies[rows > 0]])
-
-    pending, failed, drifting = (summary[n].values for n in ("pending", "failed", "drifting"))
-    if pending.any():
-        yield f"{count(pending.sum(), 'replica')} pending {where(pending)}"
-    if failed.any():
-        lost, reasons = count(failed.sum(), "replica"), _reasons(replicas, method, failed.sum())
-        yield f"{lost} failed {where(failed)} (not in the figures){reasons}"
-    if summary["flagged"].any():
-        flags = replicas.read("flags")
-        raised = {
-            r.accuracy: np.nan_to_num(r.of(flags)).astype(int) for r in replicas.rows_of(method)
-        }
-        for bit in (1 << i for i in range(int(summary["flags"].max()).bit_length())):
-            counts = np.zeros(len(replicas.accuracies), dtype=int)
-            counts[list(raised)] = [np.count_nonzero(bits & bit) for bits in raised.values()]
-            if counts.any():
-                meaning = Flag(bit).explain()[0] if bit in map(int, Flag) else f"flag {bit}"
-                yield (
-                    f"{counts.sum():,} of {count(int(summary['done'].sum()), 'replica')} flagged "
-                    f"{where(counts)} (still in the figures): {meaning}"
-                )
-    if drifting.any():
-        yield (
-            f"{where(drifting)} the chains, taken together, have not forgotten their start. They "
-            "may agree and all be wrong: start closer, or raise the gain"
-        )
-
-
-def _reasons(replicas: Replicas, method: int, failed: int) -> str:
-    status = replicas.status[:, method]
-    reasons: Counter[str] = Counter()
-    if "message" in replicas.dataset:
-        messages = replicas.dataset["message"].isel(method=method)
-        texts = messages.transpose("case", "accuracy", "replica").values[status == FAILED]
-        reasons.update(str(text).strip().rstrip(".")[:300] for text in texts)
-    if (status == DONE).any() and failed > (status == FAILED).sum():
-        reasons["the estimate is not finite, or has diverged"] = failed - (status == FAILED).sum()
-    common = [text for text, _ in reasons.most_common() if text]
-    more = f" (and {count(len(common) - 1, 'other message')})" if len(common) > 1 else ""
-    return f": {common[0]}{more}" if common else ""

@@ -9,6 +9,7 @@ from mlsa_dist.analysis.scaling import estimate_of, fit_slope
 from mlsa_dist.analysis.stores import Results
 from mlsa_dist.errors import InputError
 from mlsa_dist.outcome import Floats
+from mlsa_dist.store.labels import with_label
 
 _QUANTITIES = ("mean", "variance", "sample_cost")
 _RATES = ("weak_rate", "strong_rate", "cost_rate")
@@ -23,13 +24,14 @@ def level_rates(
     Over the levels after the first, with r the `resolution` (or 2^level if there is none),
     |mean| ~ r^-`weak_rate`, variance ~ r^-`strong_rate` and cost ~ r^`cost_rate`. All six have
     `_low` and `_high` bounds. A mean that cannot be told from zero is left out of its fit.
+    Over unlike cases the rates are NaN: select one case.
     """
     replicas = Replicas(results, component, confidence)
     if "level_estimate" not in replicas.dataset:
         raise InputError("These results hold no levels: they lack level_estimate.")
     if replicas.is_function:
         raise InputError("A function's levels refine its grid too, so they follow no single rate.")
-    return level_rates_of(replicas, replicas.rows)
+    return with_label(level_rates_of(replicas, replicas.rows))
 
 
 def level_rates_of(replicas: Replicas, rows: list[Row]) -> xr.Dataset:
@@ -47,7 +49,7 @@ def level_rates_of(replicas: Replicas, rows: list[Row]) -> xr.Dataset:
                     if key in grids:
                         grids[key][row.method, row.accuracy, level] = value
         for name, rate, sign in zip(_QUANTITIES, _RATES, (-1, -1, 1), strict=True):
-            fit = estimate_of(sign * _fit(levels, name))
+            fit = estimate_of(sign * _fit(levels if replicas.cases_are_alike else {}, name))
             for key, value in record(rate, fit, replicas.confidence).items():
                 grids[key][row.method, row.accuracy] = value
     dims = ("method", "accuracy", "level")

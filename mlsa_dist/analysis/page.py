@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mlsa_dist.analysis.cases import case_title
 from mlsa_dist.analysis.plots import charts
 from mlsa_dist.analysis.plots.laws import shaped_rows
 from mlsa_dist.analysis.plots.spec import Chart
@@ -18,6 +19,7 @@ from mlsa_dist.analysis.wording import count
 from mlsa_dist.errors import InputError
 
 _MOST_COMPONENTS = 5
+_MOST_CASES = 500
 
 
 def report(
@@ -31,10 +33,11 @@ def report(
     return write(summary, charts(summary), Path(path))
 
 
-def write(summary: Summary, figures: list[Chart], path: Path) -> Path:
+def write(summary: Summary, figures: list[Chart], path: Path, by_case: bool = False) -> Path:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, so its name must end in .html, not {path}.")
-    page = _render(summary, figures)
+    cases = summary.by_case() if by_case else []
+    page = _render(summary, figures, [case.error_table() for case in cases])
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -48,7 +51,7 @@ def write(summary: Summary, figures: list[Chart], path: Path) -> Path:
     return path
 
 
-def _render(summary: Summary, figures: list[Chart]) -> str:
+def _render(summary: Summary, figures: list[Chart], by_case: list[Table]) -> str:
     from jinja2 import Environment, PackageLoader, StrictUndefined
     from plotly.offline import get_plotlyjs
 
@@ -62,8 +65,8 @@ def _render(summary: Summary, figures: list[Chart]) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     legends = {chart.name: chart.legend for chart in figures}
     tables: dict[str, list[Table]] = {
-        "cost": [summary.slope_table()],
-        "levels": [summary.rate_table()],
+        "cost": [each.slope_table() for each in summary.rated],
+        "levels": [each.rate_table() for each in summary.rated],
         "qq": [summary.normality_table(shaped_rows(summary.replicas))],
     }
     attrs = summary.replicas.dataset.attrs
@@ -74,7 +77,7 @@ def _render(summary: Summary, figures: list[Chart]) -> str:
         legends=legends,
         tables=tables,
         plots=[plot(panel, legends[chart.name]) for chart in figures for panel in chart.panels],
-        others=_other_components(summary),
+        others=[summary.variant_table(), *_other_components(summary), *by_case],
         counts=_counts(summary),
         messages=_messages(summary.replicas),
         cases=_cases(summary.replicas),
@@ -108,13 +111,8 @@ def _messages(replicas: Replicas) -> list[tuple[str, int, str]]:
 
 
 def _cases(replicas: Replicas) -> list[str]:
-    dataset = replicas.dataset
-    swept = {k: c.values for k, c in dataset.coords.items() if c.dims == ("case",) and k != "case"}
-    lines = [
-        f"{case}: " + ", ".join(f"{key} = {values[i]}" for key, values in swept.items())
-        for i, case in enumerate(dataset["case"].values[:500])
-    ]
-    return lines if swept else []
+    shown = range(min(replicas.dataset.sizes["case"], _MOST_CASES))
+    return [title for at in shown if (title := case_title(replicas.dataset.isel(case=[at])))]
 
 
 def _provenance(attrs: dict[str, Any]) -> dict[str, Any]:

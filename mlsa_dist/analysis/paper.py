@@ -36,23 +36,48 @@ _MARKERS = {
     "pentagon": "p",
 }
 _DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
+_PER_INCH = {"": 1.0, "in": 1.0, "cm": 2.54, "mm": 25.4, "pt": 72.27}
+_NARROWEST_PANEL, _WIDEST = 2.4, 40.0
+"""In inches. A narrower panel has no room left between its labels."""
 # A dollar sign in a label is not the start of a formula.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def figures(
-    results: Results, component: str | None = None, baseline: str | None = None
+    results: Results,
+    component: str | None = None,
+    baseline: str | None = None,
+    width: float | str | None = None,
 ) -> dict[str, Figure]:
-    """The report's figures as matplotlib objects, by name: only those that the store supports."""
-    summary = Summary(Replicas(results, component), baseline)
-    return {chart.name: draw(chart) for chart in charts(summary)}
+    """The report's figures as matplotlib objects, by name: only those that the store supports.
+
+    `width` is that of a journal's column, in inches or as text such as "8.4cm". The lettering
+    keeps its size, and panels that do not fit side by side are stacked.
+    """
+    summary, inches = Summary(Replicas(results, component), baseline), in_inches(width)
+    return {chart.name: draw(chart, inches) for chart in charts(summary)}
 
 
-def save(chart: Chart, folder: Path, formats: Sequence[str]) -> list[Path]:
+def in_inches(width: float | str | None) -> float | None:
+    if width is None:
+        return None
+    found = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(in|cm|mm|pt|)\s*", str(width))
+    inches = float(found[1]) / _PER_INCH[found[2]] if found else 0.0
+    if not _NARROWEST_PANEL <= inches <= _WIDEST:
+        raise InputError(
+            f"The width must be from {_NARROWEST_PANEL:g} to {_WIDEST:g} inches, written as 3.5, "
+            f"3.5in, 8.9cm, 89mm or 252pt, not {width!r}."
+        )
+    return inches
+
+
+def save(
+    chart: Chart, folder: Path, formats: Sequence[str], width: float | None = None
+) -> list[Path]:
     from matplotlib import rc_context
 
     paths = [folder / f"{chart.name}.{suffix}" for suffix in formats]
-    figure = draw(chart)
+    figure = draw(chart, width)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3 fonts
@@ -63,17 +88,18 @@ def save(chart: Chart, folder: Path, formats: Sequence[str]) -> list[Path]:
     return paths
 
 
-def draw(chart: Chart) -> Figure:
+def draw(chart: Chart, width: float | None = None) -> Figure:
     from matplotlib.figure import Figure
 
     count = len(chart.panels)
     columns = 2 if count == 4 else min(count, 3)
+    width = width or {1: 5.6, 2: 9.0, 3: 11.4}[columns]
+    columns = min(columns, int(width / _NARROWEST_PANEL))
     rows = -(-count // columns)
-    width = {1: 5.6, 2: 9.0, 3: 11.4}[columns]
     styles = chart.legend
     inches = [0.7 + 0.075 * min(len(style.label), 40) for style in styles] or [1]
     across = len(inches) if sum(inches) < width else max(int(width / max(inches)), 1)
-    height = (3.4 if columns < 3 else 2.9) * rows + 0.22 * -(-len(styles) // across)
+    height = min(0.76 * width / columns, 3.4) * rows + 0.22 * -(-len(styles) // across)
     figure = Figure(figsize=(width, height), layout="constrained")
     for index, panel in enumerate(chart.panels, start=1):
         _panel(figure.add_subplot(rows, columns, index), panel)
@@ -148,7 +174,9 @@ def _axis(axis: matplotlib.axis.Axis, spec: Axis) -> None:
 
 
 def _series(axes: Axes, panel: Panel, series: Series) -> None:
-    x, y, below, above, hollow = panel.points(series)
+    from matplotlib.markers import CARETDOWN, CARETUP
+
+    x, y, below, above, hollow, cut_below, cut_above = panel.points(series)
     if np.isnan(y).all():
         return
     style, line = series.style, _line(series.style)
@@ -161,6 +189,9 @@ def _series(axes: Axes, panel: Panel, series: Series) -> None:
     if series.kind in ("marked", "points"):
         if below.any() or above.any():
             axes.errorbar(x, y, [below, above], fmt="none", ecolor=style.colour, elinewidth=1)
+        for ends, arrowhead in ((cut_below, CARETDOWN), (cut_above, CARETUP)):
+            if np.isfinite(ends).any():
+                axes.plot(x, ends, ls="", color=style.colour, marker=arrowhead, markersize=5)
         marker = _marker(style, 5.5 if series.kind == "marked" else 3)
         for chosen, face in ((hollow == 0, style.colour), (hollow != 0, "white")):
             axes.plot(x[chosen], y[chosen], ls="", color=style.colour, mfc=face, zorder=3, **marker)

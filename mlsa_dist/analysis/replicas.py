@@ -1,7 +1,7 @@
 """The finished replicas of a store, row by row. A row is one method at one accuracy."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -9,8 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
-from mlsa_dist.analysis.bootstrap import Bootstrap, Estimate, deviations, unknown
+from mlsa_dist.analysis.bootstrap import (
+    MIN_REPLICAS,
+    Bootstrap,
+    Estimate,
+    deviations,
+    root_mean_square,
+    unknown,
+)
+from mlsa_dist.analysis.cases import are_alike
 from mlsa_dist.analysis.stores import (
     DONE,
     REPLICA,
@@ -24,6 +33,8 @@ from mlsa_dist.outcome import Floats
 
 _DIVERGED = 1e70
 """The fourth power of a larger estimate would overflow."""
+_VARIANCE_CONFIDENCE = 0.9
+"""With less, five replicas that agree by luck pass for a method with no noise."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class Row:
     seconds: Floats
     weights: Floats
     """Of the nodes of a function. A scalar has one node."""
+    _compared: dict[str, Estimate] = field(default_factory=dict, repr=False)
 
     @cached_property
     def case(self) -> NDArray[np.intp]:
@@ -50,20 +62,60 @@ class Row:
         return values[:, self.method, self.accuracy][self.done]
 
     @cached_property
+    def _bootstrap(self) -> Bootstrap:
+        return Bootstrap(self.case, np.random.default_rng([self.method, self.accuracy]))
+
+    @cached_property
+    def work(self) -> dict[str, Estimate]:
+        """The mean cost and seconds of a replica."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            spent = {"cost": self.cost, "seconds": self.seconds}
+            return {name: self._bootstrap.mean(x, positive=True) for name, x in spent.items()}
+
+    @cached_property
     def statistics(self) -> dict[str, Estimate]:
         """rmse, bias, variance, sd, cost and seconds, pooled over the cases."""
-        rng = np.random.default_rng([self.method, self.accuracy])
-        bootstrap = Bootstrap(self.case, rng)
+        bootstrap, rng = self._bootstrap, np.random.default_rng([self.method, self.accuracy, 2])
         with np.errstate(over="ignore", invalid="ignore"):
             variance = self._variance(bootstrap, rng)
-            return {
+            return self.work | {
                 "rmse": bootstrap.mean(self.error**2 @ self.weights, positive=True).root(),
                 "bias": self._bias(bootstrap, variance.value),
                 "variance": variance,
                 "sd": variance.root(),
-                "cost": bootstrap.mean(self.cost, positive=True),
-                "seconds": bootstrap.mean(self.seconds, positive=True),
             }
+
+    def error_to_compare(self, measure: str) -> Estimate:
+        """The `rmse` or the `sd`, with draws that stay cautious when the replicas are few."""
+        if measure not in self._compared:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                self._compared[measure] = self._error_to_compare(measure)
+        return self._compared[measure]
+
+    def _error_to_compare(self, measure: str) -> Estimate:
+        distance, paired = deviations(self.estimate, self.case)
+        spreads = distance[paired] ** 2 @ self.weights
+        freedom = len(self.case) - len(np.unique(self.case))
+        squares = self.error**2 @ self.weights if measure == "rmse" else spreads
+        count = len(squares) if measure == "rmse" else freedom
+        if len(self.case) < MIN_REPLICAS or not count:
+            return root_mean_square(squares, np.nan, np.random.default_rng())
+        # Errors may be heavier-tailed than normal ones, but a few that happen to be alike do not
+        # show that they are lighter. So the noise is at least that of normal errors, whose share
+        # of variance in the mean square is taken at the upper end of what the replicas allow.
+        noisy_share = 1.0
+        if measure == "rmse" and paired.all():
+            upper = spreads.mean() * freedom / chdtri(freedom, _VARIANCE_CONFIDENCE)
+            noisy_share = min(upper / squares.mean(), 1.0)
+        normal = 2 * noisy_share * (2 - noisy_share)
+        relative = squares / squares.mean()
+        if measure == "rmse":
+            scatter, known = deviations(relative, self.case)
+            measured = np.mean(np.where(known, scatter, relative - 1) ** 2)
+        else:
+            measured = relative.var()
+        rng = np.random.default_rng([self.method, self.accuracy, 1])
+        return root_mean_square(squares, max(measured, normal) / count, rng)
 
     def _variance(self, bootstrap: Bootstrap, rng: np.random.Generator) -> Estimate:
         distance, paired = deviations(self.estimate, self.case)
@@ -113,6 +165,27 @@ class Replicas:
         self.has_reference = all(np.isfinite(row.error).all() for row in self.rows)
         self.measure = "rmse" if self.has_reference else "sd"
         """The statistic that stands for the error."""
+
+    @property
+    def error_name(self) -> str:
+        return "RMSE" if self.has_reference else "standard deviation"
+
+    @cached_property
+    def cases_are_alike(self) -> bool:
+        """Whether one slope or rate can stand for all the cases."""
+        return are_alike(self.dataset.isel(component=self.nodes))
+
+    @cached_property
+    def theory(self) -> Floats:
+        """The slope that each method should have: over several cases, that of the hardest."""
+        if "cost_exponent" not in self.dataset:
+            return np.full(len(self.methods), np.nan)
+        exponents = self.dataset["cost_exponent"].transpose("method", ...).values
+        return -np.fmax.reduce(exponents.reshape(len(self.methods), -1), axis=1)
+
+    def of_case(self, position: int) -> "Replicas":
+        component = None if self.is_function else self.component
+        return Replicas(self.dataset.isel(case=[position]), component, self.confidence)
 
     def _node(self, component: str | None) -> slice:
         if component is not None and component not in self.components:

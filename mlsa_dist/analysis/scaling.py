@@ -1,20 +1,29 @@
 """How work grows as the error falls, and what one method saves over another."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from mlsa_dist.analysis.bootstrap import DRAWS, MIN_REPLICAS, Estimate, unknown
-from mlsa_dist.analysis.replicas import Replicas, bounded, record
+from mlsa_dist.analysis.replicas import Replicas, Row, bounded, record
 from mlsa_dist.analysis.stores import Results
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.outcome import Floats
+from mlsa_dist.store.labels import with_label
 
 WORK = ("cost", "seconds")
+REACH = np.log(4.0)
+"""No work is reported at an error that is more than this factor, in logarithms, from the measured
+ones. Further out, a slope that is a little wrong gives a ratio that is absurd."""
+_SLOPES = (-5.0, -1.0)
+"""An extrapolation follows a slope between these. No estimator here is slower than the first or
+faster than the second, so a fit outside them is noise or a bias that does not fall."""
 
 
-class Curve(NamedTuple):
+@dataclass(frozen=True)
+class Curve:
     """One method's points, in logarithms. Row 0 is measured and the others are bootstrap draws."""
 
     accuracy: Floats
@@ -26,34 +35,39 @@ class Curve(NamedTuple):
 
     @classmethod
     def of(cls, replicas: Replicas, method: int, work: str, with_error: bool = True) -> "Curve":
-        needed = (replicas.measure, work) if with_error else (work,)
+        def estimates(row: Row) -> tuple[Estimate, Estimate]:
+            return row.work[work], row.error_to_compare(replicas.measure)
+
         rows = [
             row
             for row in replicas.rows_of(method)
-            if all(0 < row.statistics[name].value < np.inf for name in needed)
+            if all(0 < each.value < np.inf for each in estimates(row)[: 1 + with_error])
         ]
         # A row of a few replicas would add its noise to a fit, and take away the fit's interval.
         sound = [row for row in rows if len(row.case) >= MIN_REPLICAS]
         rows = sound if len(sound) > 1 else rows
         columns = [row.accuracy for row in rows]
 
-        def logs(name: str) -> Floats:
-            values = np.array([np.append(*row.statistics[name]) for row in rows])
+        def logs(which: int) -> Floats:
+            values = np.array([np.append(*estimates(row)[which]) for row in rows])
             with np.errstate(divide="ignore"):
                 return np.log(values.reshape(len(rows), DRAWS + 1).T)
 
         accuracy = np.tile(np.log(replicas.accuracies[columns]), (DRAWS + 1, 1))
-        return cls(accuracy, logs(replicas.measure), logs(work), columns, theory(replicas)[method])
+        return cls(accuracy, logs(1), logs(0), columns, replicas.theory[method])
 
+    @cached_property
     def slope(self) -> Floats:
         """Of work against error. The noise is in the error, so that is what is regressed."""
         falls = fit_slope(self.work, self.error)
         with np.errstate(divide="ignore"):
             return np.where(falls >= 0, -np.inf, 1 / falls)
 
+    @cached_property
     def onward(self) -> Floats:
         """The slope beyond the measured points: the fitted one, or for one point the theory's."""
-        return self.slope() if len(self.columns) > 1 else np.full(DRAWS + 1, self.theory)
+        slope = self.slope if len(self.columns) > 1 else np.full(DRAWS + 1, self.theory)
+        return np.clip(slope, *_SLOPES)
 
     def work_at(self, error: Floats) -> Floats:
         """The log of the least work that reaches a log error, given for each draw.
@@ -62,7 +76,7 @@ class Curve(NamedTuple):
         """
         order = np.argsort(self.work[0])
         work, reached = self.work[:, order], self.error[:, order]
-        draw, slope = np.arange(len(work)), self.onward()
+        draw, slope = np.arange(len(work)), self.onward
         enough = reached <= error[:, None]
         after = np.where(enough.any(axis=1), enough.argmax(axis=1), reached.argmin(axis=1))
         before = np.maximum(after - 1, 0)
@@ -76,6 +90,11 @@ class Curve(NamedTuple):
 
     def spans(self, error: float) -> bool:
         return bool(self.error[0].min() <= error <= self.error[0].max())
+
+    def reaches(self, error: float) -> bool:
+        """Whether the work at this log error is measured, or a short extrapolation."""
+        slack = REACH + 1e-9
+        return bool(self.error[0].min() - slack <= error <= self.error[0].max() + slack)
 
 
 def fit_slope(x: Floats, y: Floats) -> Floats:
@@ -108,32 +127,24 @@ def slopes(results: Results, component: str | None = None, confidence: float = 0
 
     `slope` has `_low` and `_high` bounds, and `theory` stands beside it. The error is the RMSE,
     or the standard deviation if there is no reference. A slope is NaN with fewer than two
-    accuracies, or against an error that does not fall.
+    accuracies, against an error that does not fall, or over unlike cases: select one of those.
     """
-    return slopes_of(Replicas(results, component, confidence))
+    return with_label(slopes_of(Replicas(results, component, confidence)))
 
 
 def slopes_of(replicas: Replicas) -> xr.Dataset:
     values = np.full((3, len(replicas.methods), 2, 2), np.nan)
-    for m in range(len(replicas.methods)):
+    for m in range(len(replicas.methods) if replicas.cases_are_alike else 0):
         for w, work in enumerate(WORK):
             every = Curve.of(replicas, m, work, with_error=False)
-            fits = Curve.of(replicas, m, work).slope(), fit_slope(every.accuracy, every.work)
+            fits = Curve.of(replicas, m, work).slope, fit_slope(every.accuracy, every.work)
             for against, fit in enumerate(fits):
                 slope = record("slope", estimate_of(fit), replicas.confidence)
                 values[:, m, w, against] = list(slope.values())
     dims = ("method", "work", "against")
     variables = {name: (dims, grid) for name, grid in zip(bounded("slope"), values, strict=True)}
     table = replicas.table(variables, work=list(WORK), against=["error", "accuracy"])
-    return table.assign(theory=("method", theory(replicas)))
-
-
-def theory(replicas: Replicas) -> Floats:
-    """The slope that each method should have: over several cases, that of the hardest."""
-    if "cost_exponent" not in replicas.dataset:
-        return np.full(len(replicas.methods), np.nan)
-    exponents = replicas.dataset["cost_exponent"].transpose("method", ...).values
-    return -np.fmax.reduce(exponents.reshape(len(replicas.methods), -1), axis=1)
+    return table.assign(theory=("method", replicas.theory))
 
 
 def speedup(
@@ -145,9 +156,10 @@ def speedup(
     """The baseline's `work` (cost, seconds) over each method's, at the error the method reached.
 
     `speedup` has `_low` and `_high` bounds. `extrapolated` marks errors outside those that the
-    baseline was measured at. The default baseline is the method that needs the most cost.
+    baseline was measured at, and more than a factor of four outside there is no figure. The
+    default baseline is the method that needs the most cost.
     """
-    return speedup_of(Replicas(results, component, confidence), baseline)
+    return with_label(speedup_of(Replicas(results, component, confidence), baseline))
 
 
 def speedup_of(replicas: Replicas, baseline: str | None = None) -> xr.Dataset:
@@ -163,9 +175,11 @@ def speedup_of(replicas: Replicas, baseline: str | None = None) -> xr.Dataset:
             curve = Curve.of(replicas, m, work)
             for point, a in enumerate(curve.columns):
                 error, own = curve.error[:, point], curve.work[:, point]
+                extrapolated[m, a, w] = not other.spans(error[0])
+                if not other.reaches(error[0]):
+                    continue
                 gain = ratio(own if m == base else other.work_at(error), own)
                 values[:, m, a, w] = list(record("speedup", gain, replicas.confidence).values())
-                extrapolated[m, a, w] = not other.spans(error[0])
     dims = ("method", "accuracy", "work")
     variables = {name: (dims, grid) for name, grid in zip(bounded("speedup"), values, strict=True)}
     table = replicas.table(variables | {"extrapolated": (dims, extrapolated)}, work=list(WORK))
@@ -178,13 +192,17 @@ def ratio(log_top: Floats, log_bottom: Floats) -> Estimate:
         return estimate_of(np.exp(difference)) if np.isfinite(difference[0]) else unknown()
 
 
+def cost_curves(replicas: Replicas) -> dict[int, Curve]:
+    """Of the methods that have both a cost and an error at some accuracy."""
+    curves = {m: Curve.of(replicas, m, "cost") for m in range(len(replicas.methods))}
+    return {m: curve for m, curve in curves.items() if curve.columns}
+
+
 def costliest(replicas: Replicas) -> int:
     """The method that needs the most cost for the tightest error that all of them reached."""
-    curves = {m: Curve.of(replicas, m, "cost") for m in range(len(replicas.methods))}
-    curves = {m: curve for m, curve in curves.items() if curve.columns}
-    if not curves:
+    if not (curves := cost_curves(replicas)):
         return 0
     # A method with no slope to follow has no cost at any other error to compare with.
-    curves = {m: c for m, c in curves.items() if np.isfinite(c.onward()[0])} or curves
+    curves = {m: c for m, c in curves.items() if np.isfinite(c.onward[0])} or curves
     error = np.full(DRAWS + 1, max(curve.error[0].min() for curve in curves.values()))
     return max(curves, key=lambda m: np.nan_to_num(curves[m].work_at(error)[0], nan=-np.inf))

@@ -26,6 +26,8 @@ def dataset_of(results: Results) -> xr.Dataset:
         from mlsa_dist.store import open_results
 
         return dataset_of(open_results(results))
+    # `method` has the labels too, and a second index would stop it from being joined.
+    results = results.drop_vars("label", errors="ignore")
     needed = ("estimate", "stderr", "cost", "seconds", "status")
     if missing := [name for name in needed if name not in results]:
         raise InputError(f"These are not a study's results: they lack {', '.join(missing)}.")
@@ -38,8 +40,7 @@ def dataset_of(results: Results) -> xr.Dataset:
             .drop_vars("component", errors="ignore")
             .merge(results[names].expand_dims("component"), compat="override")
         )
-    results = results.expand_dims(dropped) if dropped else results
-    return with_label(results) if "method" in dropped and "method" in results.coords else results
+    return results.expand_dims(dropped) if dropped else results
 
 
 def attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
@@ -50,6 +51,12 @@ def study_name(dataset: xr.Dataset) -> str:
     return str(attribute(dataset, "study").get("name", "results"))
 
 
+def families_of(dataset: xr.Dataset) -> list[str]:
+    """For each method, the label of the grid that it is a variant of, or else its own."""
+    names = dataset.coords.get("family", dataset["method"])
+    return [str(name) for name in np.broadcast_to(names.values, dataset.sizes["method"])]
+
+
 def select(
     dataset: xr.Dataset, cases: list[int], methods: list[str], accuracies: list[str]
 ) -> xr.Dataset:
@@ -58,12 +65,15 @@ def select(
     for case in cases:
         if not 0 <= case < size:
             raise InputError(f"The results have no case {case}: theirs are 0 to {size - 1}.")
+    families = families_of(dataset)
     for label in methods:
-        if label not in labels:
+        if label not in labels + families:
             raise InputError(f"The results have no method {label!r}. {suggest(label, labels)}")
     chosen = {
         "case": cases,
-        "method": [labels.index(label) for label in methods],
+        "method": [
+            m for m, names in enumerate(zip(labels, families, strict=True)) if {*names} & {*methods}
+        ],
         "accuracy": [_accuracy_index(dataset, text) for text in accuracies],
     }
     return dataset.isel({dim: sorted(set(at)) for dim, at in chosen.items() if at})
@@ -113,11 +123,13 @@ def compare(stores: Mapping[str, Results]) -> xr.Dataset:
 
 def _part(name: str, dataset: xr.Dataset) -> xr.Dataset:
     """One store, indexed by position along every dimension in which stores may differ."""
-    swept = [key for key, coord in dataset.coords.items() if "case" in coord.dims]
-    swept += [key for key, c in dataset.coords.items() if c.dims == ("method",) and key != "method"]
-    dataset = dataset.drop_vars(swept)
+    families = [f"{name}: {family}" for family in families_of(dataset)]
+    along = [k for k, c in dataset.coords.items() if {"case", "method"} & set(c.dims)]
+    dataset = dataset.drop_vars([key for key in along if key != "method"])
     if "message" in dataset:
         dataset["message"] = dataset["message"].astype(object)
     positions = {d: np.arange(n) for d, n in dataset.sizes.items() if d not in dataset.indexes}
     labels = [f"{name}: {label}" for label in dataset["method"].values]
-    return dataset.assign_coords(positions).assign_coords(method=labels)
+    return dataset.assign_coords(positions).assign_coords(
+        method=labels, family=("method", families)
+    )

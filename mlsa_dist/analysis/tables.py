@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mlsa_dist.analysis import findings
+from mlsa_dist.analysis import cautions
 from mlsa_dist.analysis.accuracy import normality_of, summary_of
+from mlsa_dist.analysis.cases import case_title
+from mlsa_dist.analysis.findings import finding
 from mlsa_dist.analysis.levels import level_rates_of
 from mlsa_dist.analysis.replicas import Replicas, Row, bounded
 from mlsa_dist.analysis.scaling import slopes_of, speedup_of
 from mlsa_dist.analysis.wording import MISSING, accuracy_label, fixed, listing, number
 
 Record = dict[str, Any]
+_MOST_CASES = 12
+"""Unlike cases each get their own table of rates, and more of those would bury the summary."""
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,31 @@ class Summary:
         self.errors = summary_of(replicas)
         self.slopes = slopes_of(replicas)
         self.speedup = speedup_of(replicas, baseline)
-        self.finding = findings.finding(replicas, self.errors)
-        self.warnings = findings.warnings(replicas, self.errors)
+        self.winner, self.finding = finding(replicas, self.errors)
+        self.warnings = cautions.warnings(replicas, self.errors)
+        self._baseline = baseline
+
+    def by_case(self, most: int | None = None) -> list["Summary"]:
+        """A summary of each case, or of so many of them, evenly spaced."""
+        size = self.replicas.dataset.sizes["case"]
+        positions = np.unique(np.linspace(0, size - 1, min(most or size, size)).round())
+        return [Summary(self.replicas.of_case(int(at)), self._baseline) for at in positions]
+
+    @cached_property
+    def rated(self) -> list["Summary"]:
+        """The summaries that slopes and rates are read from, since unlike cases share none."""
+        return [self] if self.replicas.cases_are_alike else self.by_case(_MOST_CASES)
+
+    @property
+    def case_title(self) -> str:
+        """Which case of a sweep this is, or nothing if it is several or there is no sweep."""
+        return case_title(self.replicas.dataset)
 
     @cached_property
     def rows(self) -> list[Record]:
         """One record for each method and accuracy that the study asked for."""
         table = self.errors.assign(
-            doubtful=(("method", "accuracy"), findings.doubtful(self.errors))
+            doubtful=(("method", "accuracy"), cautions.doubtful(self.errors))
         )
         for work in ("cost", "seconds"):
             part = self.speedup.sel(work=work, drop=True)
@@ -95,7 +116,7 @@ class Summary:
         replicas = self.replicas
         cases = replicas.dataset.sizes["case"]
         what = "root mean square over the box" if replicas.is_function else replicas.component
-        title = f"{replicas.name}: {what}"
+        title = ", ".join(filter(None, [f"{replicas.name}: {what}", self.case_title]))
         if cases > 1:
             return f"{title}, pooled over {cases} cases"
         truths = set(replicas.reference.ravel().tolist())
@@ -111,7 +132,7 @@ class Summary:
             "Cost and CPU seconds are means for one replica.",
         ]
         if self.compares:
-            measure, baseline = findings.error_name(self.replicas), self.speedup.attrs["baseline"]
+            measure, baseline = self.replicas.error_name, self.speedup.attrs["baseline"]
             parts.append(f"Speed-up is in cost, over {baseline} at equal {measure}.")
             if any(_speedup(row).startswith("~") for row in self.rows):
                 parts.append("~ marks an extrapolation.")
@@ -171,7 +192,7 @@ class Summary:
                 if not wide:
                     cells[1:] = [fixed(slope["slope"]) for slope in slopes[1:]]
                 rows.append([method, *cells, fixed(slopes[0]["theory"])])
-        return Table("Fitted log-log slopes", ["method", *fits, "theory"], rows)
+        return Table(self._caption("Fitted log-log slopes"), ["method", *fits, "theory"], rows)
 
     def rate_table(self) -> Table:
         rates = {"weak": "weak_rate", "strong": "strong_rate", "cost": "cost_rate"}
@@ -183,7 +204,20 @@ class Summary:
             cells = [with_interval(found, name, fixed) for name in rates.values()]
             rows.append([*self._labels(row), str(depth), *cells])
         caption = "Rates over the levels after the first, as powers of the resolution"
-        return Table(caption, ["method", "accuracy", "levels", *rates], rows)
+        return Table(self._caption(caption), ["method", "accuracy", "levels", *rates], rows)
+
+    def variant_table(self) -> Table:
+        """Which variant of each grid was picked at each accuracy."""
+        picked: dict[str, list[str]] = {}
+        for row in self.rows:
+            if row.get("variant"):
+                picked.setdefault(row["variant"], []).append(accuracy_label(row["accuracy"]))
+        rows = [[variant, ", ".join(accuracies)] for variant, accuracies in picked.items()]
+        caption = "The best variants, picked on the even replicas and measured on the odd ones"
+        return Table(self._caption(caption), ["variant", "accuracy"], rows)
+
+    def _caption(self, text: str) -> str:
+        return f"{text}: {self.case_title}" if self.case_title else text
 
     def normality_table(self, rows: list[Row]) -> Table:
         columns = {

@@ -1,5 +1,6 @@
 """The figures in plotly's JSON, for the report."""
 
+from collections.abc import Iterator
 from html import escape
 from typing import Any
 
@@ -15,9 +16,9 @@ Json = dict[str, Any]
 def plot(panel: Panel, legend: list[Style]) -> Json:
     """Each trace's `meta` is its place in the legend, which the page draws and wires itself."""
     data = [
-        _trace(panel, series)
-        | {"meta": legend.index(series.style) if series.style in legend else -1}
+        trace | {"meta": legend.index(series.style) if series.style in legend else -1}
         for series in panel.series
+        for trace in (_trace(panel, series), *_arrowheads(panel, series))
     ]
     if panel.image is not None:
         data.append(_heatmap(panel.image))
@@ -55,7 +56,7 @@ def _axis(axis: Axis, values: list[Floats]) -> Json:
 
 
 def _trace(panel: Panel, series: Series) -> Json:
-    x, y, below, above, hollow = panel.points(series)
+    x, y, below, above, hollow, *_ = panel.points(series)
     style, kind = series.style, series.kind
     width = 2 if style.marker and kind != "faint" else 1.2
     trace: Json = {
@@ -90,6 +91,20 @@ def _trace(panel: Panel, series: Series) -> Json:
         bars = {"array": _numbers(above), "arrayminus": _numbers(below), "symmetric": False}
         trace["error_y"] = bars | {"color": style.colour, "thickness": 1.2, "width": 0}
     return trace
+
+
+def _arrowheads(panel: Panel, series: Series) -> Iterator[Json]:
+    points = panel.points(series)
+    for ends, symbol in ((points.cut_below, "arrow-down"), (points.cut_above, "arrow-up")):
+        if np.isfinite(ends).any():
+            yield {
+                "type": "scatter",
+                "x": _numbers(points.x),
+                "y": _numbers(ends),
+                "mode": "markers",
+                "marker": {"symbol": symbol, "size": 9, "color": series.style.colour},
+                "hovertemplate": "The interval goes further.<extra></extra>",
+            }
 
 
 def _heatmap(image: Image) -> Json:

@@ -9,12 +9,15 @@ import typer
 from mlsa_dist.cli.summary import (
     Accuracies,
     Baseline,
+    Best,
+    ByCase,
     Cases,
     Component,
     Methods,
     Stores,
     open_stores,
     print_warnings,
+    summary_of,
 )
 from mlsa_dist.errors import InputError
 
@@ -41,25 +44,31 @@ def command(
     case: Cases = None,
     method: Methods = None,
     accuracy: Accuracies = None,
+    best: Best = False,
+    by_case: ByCase = False,
+    width: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="Of the saved figures, such as 3.5in or 8.4cm."),
+    ] = None,
 ) -> None:
     """Write a report with interactive figures, as one HTML file that works offline."""
     from mlsa_dist.analysis import page, paper
     from mlsa_dist.analysis.plots import charts
-    from mlsa_dist.analysis.replicas import Replicas
-    from mlsa_dist.analysis.tables import Summary
 
-    if format and figures is None:
-        raise InputError("--format is that of the saved figures: add --figures FOLDER.")
+    if (format or width) and figures is None:
+        option = "--format" if format else "--width"
+        raise InputError(f"{option} is that of the saved figures: add --figures FOLDER.")
+    inches = paper.in_inches(width)
     if output is not None and output.suffix.removeprefix(".") in list(Format):
         hint = f"For figures, use --figures FOLDER --format {output.suffix[1:]}."
         raise InputError(f"--output names a web page. {hint}")
-    summary = Summary(Replicas(open_stores(stores, case, method, accuracy), component), baseline)
+    summary = summary_of(open_stores(stores, case, method, accuracy), component, baseline, best)
     drawn = charts(summary)
     print_warnings(summary)
-    print(page.write(summary, drawn, output or _beside(stores)))
+    print(page.write(summary, drawn, output or _beside(stores), by_case))
     if figures is not None:
         for chart in drawn:
-            for path in paper.save(chart, figures, format or [Format.PDF]):
+            for path in paper.save(chart, figures, format or [Format.PDF], inches):
                 print(path)
 
 

@@ -33,6 +33,11 @@ Cases = Annotated[
 Methods = Annotated[list[str] | None, typer.Option(metavar="LABEL", help="Only this method.")]
 Accuracies = Annotated[list[str] | None, typer.Option(metavar="EPS", help="Only this accuracy.")]
 
+Best = Annotated[
+    bool, typer.Option("--best", help="Show each grid at its best variant for each cost.")
+]
+ByCase = Annotated[bool, typer.Option("--by-case", help="Give a table for each case of a sweep.")]
+
 
 class Format(StrEnum):
     TABLE = "table"
@@ -49,19 +54,32 @@ def command(
     case: Cases = None,
     method: Methods = None,
     accuracy: Accuracies = None,
+    best: Best = False,
+    by_case: ByCase = False,
 ) -> None:
     """Print RMSE, bias, cost and time for each method and accuracy, and fitted slopes."""
     from mlsa_dist.analysis import export
+
+    summary = summary_of(open_stores(stores, case, method, accuracy), component, baseline, best)
+    if format is Format.TABLE:
+        for index, part in enumerate(summary.by_case() if by_case else [summary]):
+            print(end="\n" if index else "")
+            _show(part)
+        return
+    write = {Format.CSV: export.to_csv, Format.JSON: export.to_json, Format.LATEX: export.to_latex}
+    sys.stdout.write(write[format](summary, by_case))
+    print_warnings(summary)
+
+
+def summary_of(
+    dataset: xr.Dataset, component: str | None, baseline: str | None, best: bool
+) -> Summary:
+    from mlsa_dist import analysis
     from mlsa_dist.analysis.replicas import Replicas
     from mlsa_dist.analysis.tables import Summary
 
-    summary = Summary(Replicas(open_stores(stores, case, method, accuracy), component), baseline)
-    if format is Format.TABLE:
-        _show(summary)
-        return
-    write = {Format.CSV: export.to_csv, Format.JSON: export.to_json, Format.LATEX: export.to_latex}
-    sys.stdout.write(write[format](summary))
-    print_warnings(summary)
+    dataset = analysis.best(dataset, component) if best else dataset
+    return Summary(Replicas(dataset, component), baseline)
 
 
 def print_warnings(summary: Summary) -> None:
@@ -90,10 +108,7 @@ def open_stores(
 
 def print_summary(dataset: xr.Dataset) -> None:
     """Print the tables of `mlsa summary` to standard output."""
-    from mlsa_dist.analysis.replicas import Replicas
-    from mlsa_dist.analysis.tables import Summary
-
-    _show(Summary(Replicas(dataset)))
+    _show(summary_of(dataset, None, None, best=False))
 
 
 def _show(summary: Summary) -> None:
@@ -106,8 +121,9 @@ def _show(summary: Summary) -> None:
     def say(text: str, style: str = "") -> None:
         console.print(printable(text), style=style, soft_wrap=not console.is_terminal)
 
-    for build in (summary.error_table, summary.slope_table):
-        table = build()
+    builders = [summary.error_table, *(each.slope_table for each in summary.rated)]
+    for build in [*builders, lambda wide: summary.variant_table()]:
+        table = build(wide=True)
         width = sum(max(map(len, column)) + 2 for column in zip(*_lines(table), strict=True)) - 2
         if console.is_terminal and width > console.width:
             table = build(wide=False)

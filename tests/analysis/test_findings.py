@@ -1,10 +1,18 @@
+import json
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
+from mlsa_dist import analysis
+from mlsa_dist.analysis import export
+from mlsa_dist.analysis.race import decide
 from mlsa_dist.analysis.replicas import Replicas
+from mlsa_dist.analysis.scaling import cost_curves
 from mlsa_dist.analysis.tables import Summary
-from tests.analysis.synthetic import Law, synthetic
+from tests.analysis.synthetic import ACCURACIES, Law, synthetic
 
 # With no noise the RMSE is exactly ε.
 SLOW, FAST = Law(3, bias=1, sd=0), Law(2, price=32, bias=1, sd=0)
@@ -28,10 +36,76 @@ def test_the_finding_says_who_wins_where_and_by_how_much():
     assert rest[-1].startswith("exact, on exact samples, needs 0.031 times that cost")
 
 
-def test_equal_methods_are_seldom_told_apart():
-    twins = {"a": Law(), "b": Law()}
-    headlines = [summary(synthetic(twins, seed=seed)).finding[0] for seed in range(30)]
-    assert sum("within sampling error" in headline for headline in headlines) >= 25
+def winners(laws, accuracies, replicas, studies, noise=None):
+    for seed in range(studies):
+        found = Replicas(synthetic(laws, accuracies, replicas, seed=seed, noise=noise))
+        curves = cost_curves(found)
+        race = decide(found, curves, list(curves))
+        yield found.methods[race.leader] if race.is_won else None
+
+
+@pytest.mark.parametrize(
+    ("methods", "accuracies", "replicas", "freedom"), [(2, 1, 5, 5), (2, 2, 20, 1e6), (9, 1, 5, 4)]
+)
+def test_equal_methods_are_seldom_told_apart(methods, accuracies, replicas, freedom):
+    twins = {f"m{i}": Law(3, bias=0.3) for i in range(methods)}
+
+    def noise(rng, shape):
+        return rng.standard_t(freedom, shape)
+
+    named = list(filter(None, winners(twins, ACCURACIES[:accuracies], replicas, 60, noise)))
+    assert len(named) <= stats.binom.ppf(0.999, 60, 0.03)
+
+
+def test_a_factor_of_two_is_found_with_200_replicas():
+    found = list(winners({"dear": Law(3, 2), "cheap": Law(3)}, ACCURACIES[:2], 200, 30))
+    assert "dear" not in found
+    assert found.count("cheap") >= stats.binom.ppf(0.001, 30, 0.95)
+
+
+def test_a_tie_names_no_winner_and_says_what_would_settle_it():
+    results = synthetic({"a": Law(), "b": Law(price=1.5)}, [0.1], replicas=20)
+    results.estimate[0, 1] = results.estimate[0, 0]
+    found = summary(results)
+    assert found.winner is json.loads(export.to_json(found))["winner"] is None
+    assert "no method is clearly the cheapest: a and b are level" in found.finding[0]
+    assert "cheaper" not in " ".join(found.finding)
+    asked = re.search(r"About ([\d,]+) replicas .* factor of 1.5", " ".join(found.finding))[1]
+    # Each log mean square has the variance 2/n, and a test at 2% with 80% power needs 3.17 of the
+    # difference's standard errors.
+    assert int(asked.replace(",", "")) == pytest.approx(4 * (3.17 / np.log(1.5)) ** 2, rel=0.35)
+
+
+def test_no_ratio_comes_from_an_error_that_barely_falls():
+    results = synthetic({"fast": FAST, "flat": Law(3, bias=1, sd=0)})
+    results.estimate.loc[{"method": "flat"}] = 2 + 0.03 * (results.accuracy * 128) ** 0.01
+    found = summary(results)
+    assert found.winner == "fast"
+    assert np.nanmax(analysis.speedup(results, "flat").speedup) < 4**5 * 4
+
+
+@pytest.mark.parametrize("variable", ["message", "leans_on_start"])
+def test_a_finding_warns_of_a_winner_that_leans_on_its_start(variable):
+    results = synthetic({"slow": SLOW, "fast": FAST})
+    assert "start" not in " ".join(summary(results).finding)
+    results["leans_on_start"] = np.nan * results.cost
+    said = "gain × slope is too small, so the estimate leans on its start: raise the gain"
+    results[variable][0, 1] = said if variable == "message" else 1.0
+    found = summary(results)
+    assert found.finding[0].endswith("But fast leans on its start.")
+    assert any("same random starts" in sentence for sentence in found.finding)
+    assert found.warnings[0].startswith("fast: at accuracy 1/16")
+
+
+def test_a_row_of_two_revisions_names_redo():
+    results = synthetic({"a b": SLOW, "fast": FAST})
+    results["revision"] = xr.ones_like(results.status)
+    results.revision[0, 1] = 2
+    assert summary(results).warnings == []
+    results.revision[0, 0, 1, 25:] = 2
+    (warning,) = summary(results).warnings
+    assert warning.startswith("a b: the replicas at accuracy 1/16 mix revisions 1 and 2")
+    assert "--redo 'a b'" in warning
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -42,8 +116,8 @@ def test_no_rival_is_ever_cheaper_than_the_winner(seed):
     }
     sentences = summary(synthetic(laws, replicas=20, seed=seed)).finding
     ratios = [float(s.split()[2]) for s in sentences if "times that cost" in s]
-    assert len(ratios) == 5
-    assert min(ratios) >= 1
+    assert len(ratios) + sum("does not reach it" in s for s in sentences) == 5
+    assert min(ratios, default=1) >= 1
 
 
 def test_a_cheap_method_that_stays_wrong_does_not_win():

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.markers import CARETUP
 
 from mlsa_dist import analysis
 from mlsa_dist.analysis import export, paper, traces
-from mlsa_dist.analysis.plots import charts
+from mlsa_dist.analysis.plots import charts, spec
 from mlsa_dist.analysis.replicas import Replicas
 from mlsa_dist.analysis.tables import Summary
 from tests.analysis.synthetic import HOSTILE, Law, synthetic, with_chains
@@ -35,6 +36,38 @@ def test_guides_have_the_slopes_of_the_theory():
     guides = [s for s in chart.panels[0].series if s.style.marker is None]
     slopes = [np.diff(np.log(s.x)) / np.diff(np.log(s.y)) for s in guides]
     np.testing.assert_allclose(np.ravel(slopes), [-2, -2.5, -3])
+
+
+def test_a_guide_stays_by_its_points_when_overheads_set_the_time():
+    results = synthetic({"sa": Law(3, bias=1, sd=0)})
+    results["seconds"] = 1e-3 + 1e-9 * results.cost
+    guide, points = drawn(results)["cost"].panels[1].series
+    beside = np.interp(np.log(guide.y), np.log(points.y[::-1]), np.log(points.x[::-1]))
+    assert np.abs(np.log(guide.x) - beside).max() < 0.15 * np.ptp(np.log(points.x))
+
+
+def test_a_bar_that_is_cut_ends_in_an_arrowhead(monkeypatch):
+    results = synthetic({"sa": Law()}, [0.1])
+    assert "arrowhead" not in drawn(results)["cost"].caption
+    monkeypatch.setattr(spec, "_LONGEST_BAR", 1.05)
+    chart = drawn(results)["cost"]
+    assert "arrowhead" in chart.caption
+    top = 1.05 * chart.panels[0].series[0].y[0]
+    arrow = traces.plot(chart.panels[0], chart.legend)["data"][-1]
+    assert (arrow["marker"]["symbol"], arrow["y"]) == ("arrow-up", [pytest.approx(top)])
+    lines = paper.draw(chart).axes[0].lines
+    assert [line.get_ydata()[0] for line in lines if line.get_marker() == CARETUP] == [top]
+
+
+def test_figures_take_the_width_of_a_column():
+    figure = analysis.figures(synthetic(replicas=2), width="8.4cm")["cost"]
+    figure.draw_without_rendering()
+    assert figure.get_figwidth() == pytest.approx(8.4 / 2.54)
+    upper, lower = (axes.get_position() for axes in figure.axes)
+    assert upper.y0 > lower.y1
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
+    with pytest.raises(ValueError, match=r"width must be .* not '8,4 cm'"):
+        analysis.figures(synthetic(replicas=2), width="8,4 cm")
 
 
 def test_methods_keep_a_style_of_their_own_everywhere():

@@ -29,4 +29,10 @@ def charts(summary: Summary) -> list[Chart]:
         return []
     built = filter(None, (build(summary) for build in _BUILDERS))
     trimmed = (replace(c, panels=[p for p in c.panels if not p.is_empty()]) for c in built)
-    return [chart for chart in trimmed if chart.panels]
+    return [_explain_cuts(chart) for chart in trimmed if chart.panels]
+
+
+def _explain_cuts(chart: Chart) -> Chart:
+    if not any(panel.cuts_a_bar() for panel in chart.panels):
+        return chart
+    return replace(chart, caption=f"{chart.caption} A bar that ends in an arrowhead goes further.")

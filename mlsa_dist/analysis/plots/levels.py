@@ -23,6 +23,7 @@ _LABELS = {
 
 
 def levels(summary: Summary) -> Chart | None:
+    summary = summary.rated[0]
     if not summary.multilevel_rows:
         return None
     replicas = summary.replicas
@@ -54,7 +55,8 @@ def levels(summary: Summary) -> Chart | None:
         "Each multilevel method at its tightest accuracy. A hollow mean cannot be told from zero. "
         "Multilevel pays when the variance falls about as fast as the cost grows, or faster."
     )
-    return Chart("levels", "Levels", caption, panels)
+    title = f"Levels: {summary.case_title}" if summary.case_title else "Levels"
+    return Chart("levels", title, caption, panels)
 
 
 def _mean_error(replicas: Replicas, row: Row) -> tuple[float, float, float]:

@@ -24,6 +24,8 @@ _MARKERS = (
     *("cross", "x", "star", "triangle-left", "pentagon"),
 )
 DASHES: tuple[Dash, ...] = ("solid", "dash", "dot", "dashdot")
+_LONGEST_BAR = 30.0
+"""On a log axis a bar is cut at this factor from its point, or it would flatten the whole panel."""
 GREY = "#6b7280"
 
 
@@ -88,6 +90,9 @@ class Points(NamedTuple):
     below: Floats
     above: Floats
     hollow: Floats
+    cut_below: Floats
+    cut_above: Floats
+    """Where a bar was cut short and ends in an arrowhead, and NaN where it is whole."""
 
 
 @dataclass(frozen=True)
@@ -104,11 +109,20 @@ class Panel:
         low, high = (
             y if end is None else np.asarray(end, float) for end in (series.low, series.high)
         )
-        # An unbounded interval would flatten the whole panel, so bars stop well outside the data.
         if self.y.log:
-            low, high = np.maximum(low, y / 30), np.minimum(high, y * 30)
-        below, above = (np.nan_to_num(np.maximum(d, 0), posinf=0) for d in (y - low, high - y))
-        return Points(x, y, below, above, np.broadcast_to(series.hollow, y.shape))
+            floor, ceiling = y / _LONGEST_BAR, y * _LONGEST_BAR
+        else:
+            size = np.nanmax(np.abs(y), initial=0.0) or 1.0
+            floor = np.where(low == -np.inf, y - size, low)
+            ceiling = np.where(high == np.inf, y + size, high)
+        ends = np.maximum(low, floor), np.minimum(high, ceiling)
+        below, above = (np.nan_to_num(np.maximum(d, 0)) for d in (y - ends[0], ends[1] - y))
+        cut = np.where(low < floor, floor, np.nan), np.where(high > ceiling, ceiling, np.nan)
+        return Points(x, y, below, above, np.broadcast_to(series.hollow, y.shape), *cut)
+
+    def cuts_a_bar(self) -> bool:
+        points = (self.points(series) for series in self.series)
+        return any(np.isfinite([each.cut_below, each.cut_above]).any() for each in points)
 
     def is_empty(self) -> bool:
         data = (s for s in self.series if s.style.marker)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from mlsa_dist.analysis.findings import doubtful, error_name
+from mlsa_dist.analysis.cautions import doubtful
 from mlsa_dist.analysis.plots.spec import (
     DASHES,
     Axis,
@@ -22,6 +22,9 @@ from mlsa_dist.analysis.wording import accuracy_label, count
 from mlsa_dist.outcome import Floats
 
 _WORK = {"cost": "cost of a replica", "seconds": "CPU seconds of a replica"}
+_GUIDE_OFFSET, _GUIDE_STRAY = 0.035, 0.1
+"""How far a theory line starts from its method's points, and how far it may stray from them, as
+shares of the panel's range of work. Further off, it would seem to belong to another method."""
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -72,15 +75,19 @@ def _guides(summary: Summary, error: xr.DataArray, work: str, symbol: str) -> It
         shown = (x > 0) & (y > 0) & np.isfinite(x)
         if slope < 0 and shown.sum() > 1:
             curves.setdefault(slope, (np.log(x[shown]), np.log(y[shown])))
-    slopes = sorted(curves, reverse=True)
+    slopes, works = sorted(curves, reverse=True), summary.errors[work].values
+    span = np.ptp(np.log(works[works > 0])) if curves else 0.0
     if len(slopes) > 3:
         slopes[1:-1] = [min(slopes[1:-1], key=lambda s: abs(2 * s - slopes[0] - slopes[-1]))]
     for slope, dash in zip(slopes, DASHES[1:], strict=False):
         x, y = curves[slope]
-        # Slopes are asymptotic, so the guide starts just under the tightest point. It ends where
-        # the method's errors or its work do.
-        work_start = y[-1] - 0.6
-        run = np.array([0, min(x.max() - x[-1], (y.min() - y[-1]) / slope)])
+        # Slopes are asymptotic, so the guide starts just under the tightest point. It ends with
+        # the method's points, or where it leaves them, as it does where overheads set the time.
+        work_start, order = y[-1] - _GUIDE_OFFSET * span, np.argsort(x)
+        runs = np.linspace(0, x.max() - x[-1], 41)
+        gaps = np.interp(x[-1] + runs, x[order], y[order]) - (y[-1] + slope * runs)
+        strays = np.append(np.abs(gaps) > _GUIDE_STRAY * span, True)
+        run = np.array([0, runs[max(int(strays.argmax()) - 1, 1)]])
         power = f"{slope:g}".translate(_SUPERSCRIPT).replace(".", "·")
         style = Style(f"work ∝ {symbol}{power}", dash=dash)
         yield Series(style, np.exp(x[-1] + run), np.exp(work_start + slope * run), "line")
@@ -96,7 +103,7 @@ def cost(summary: Summary) -> Chart:
         panels.append(Panel(Axis(label, log=True), _error_axis(summary), series))
     theory = " Grey lines are theory." if summary.slopes["theory"].notnull().any() else ""
     caption = f"Lower and further left is better.{theory} {marks(summary)}"
-    name = error_name(summary.replicas)
+    name = summary.replicas.error_name
     return Chart("cost", f"{name[0].upper()}{name[1:]} against cost and time", caption, panels)
 
 
