@@ -14,6 +14,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ from mlsa_dist.runtime.sites.queues import QueuedJob, list_jobs
 
 STEP_SECONDS = 0.5
 _CANCELS_AT_ONCE = 16
+_SUBMISSION_SECONDS = 20.0
+"""At the close, a submission that hangs for longer must not keep the other jobs in the queue."""
 
 
 def _absolute(path: str) -> Path:
@@ -61,6 +64,7 @@ class JobQueue(Site, Queue):
         if security:
             security = self._on_disk(security)
         self.cluster = cls(**options, security=security)
+        self._job_class = _detached(self.cluster.job_cls)
         self._job_options = self.cluster.new_spec["options"] | {"security": _quoted(security)}
 
         sample = self._job("sample")
@@ -117,7 +121,7 @@ class JobQueue(Site, Queue):
     def _job(self, name: str) -> Any:
         scheduler = self.cluster.scheduler
         address = getattr(scheduler, "contact_address", None) or scheduler.address
-        return self.cluster.job_cls(address, name=name, **self._job_options)
+        return self._job_class(address, name=name, **self._job_options)
 
     def _keep(self) -> None:
         assert self._keeper
@@ -177,10 +181,16 @@ class JobQueue(Site, Queue):
         if self._secrets:
             shutil.rmtree(self._secrets, ignore_errors=True)
         if self._thread.is_alive():
-            self._thread.join()
+            self._thread.join(_SUBMISSION_SECONDS)
         if self._keeper:
             self.cancel(self._keeper.jobs)
         super().close()
+
+
+def _detached(cls: Any) -> Any:
+    """Ctrl-C must not reach `sbatch` between queueing a job and printing its number."""
+    call = partial(cls._call, start_new_session=True)
+    return type(cls.__name__, (cls,), {"_call": staticmethod(call)})
 
 
 def _quoted(security: Security | None) -> Security | None:
