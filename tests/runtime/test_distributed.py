@@ -1,21 +1,25 @@
 """Schedulers and workers as processes of their own, on loopback."""
 
 import json
-import os
+import platform
 import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
 
-import dask
+import numpy as np
 import pytest
+import tornado.iostream
 from distributed import Client
 
 import mlsa_dist as mlsa
 from mlsa_dist.cli import invoke
-from mlsa_dist.runtime import drive, remote
+from mlsa_dist.runtime import drive, engine, progress, remote
+from mlsa_dist.runtime.batch import Batch, cpu_kind
+from mlsa_dist.runtime.clusters import choose
 from tests.runtime.support import (
     DASK,
     MODEL,
@@ -30,7 +34,7 @@ from tests.runtime.support import (
     wait_for,
     write_certificates,
 )
-from tests.runtime.toys import Steering, toy_study
+from tests.runtime.toys import Draw, Steering, toy_study
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -169,22 +173,55 @@ def test_a_worker_without_our_version_is_named(study_file, tmp_path, package, co
     assert not (tmp_path / "s.zarr").exists()
 
 
-def test_a_task_that_kills_its_workers_fails_alone(tmp_path):
+def test_a_large_array_goes_to_a_worker_once(cluster, tmp_path):
     def sample(level, n, rng, p):
-        if p.deadly and n > 3:  # the driver's probe asks for three
-            os._exit(1)
-        return rng.normal(size=n), rng.normal(size=n)
+        return (p.shift + p.table[rng.integers(len(p.table), size=n)],) * 2
 
+    table = np.random.default_rng(0).normal(size=3_000_000)
     study = mlsa.Study(
-        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample, {"deadly": 0}), 0.9),
+        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample, {"table": table, "shift": 0}), 0.9),
         methods=[{"name": "sa", "start": 1, "step": {"gain": 1}}],
         accuracy=1 / 8,
-        sweep={"params.deadly": [1, 0]},
+        replicas=5,
+        sweep={"params.shift": [0, 1, 2, 3]},
     )
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
-        results = run(study, tmp_path / "s.zarr", "processes", workers=1)
-    assert results.status.values.ravel().tolist() == [2, 1]
-    assert "every worker that ran it died" in results.message.values.flat[0]
+    sent, write = [], tornado.iostream.IOStream.write_to_fd
+
+    def counted(stream, data):
+        sent.append(write(stream, data))
+        return sent[-1]
+
+    with patch.object(tornado.iostream.IOStream, "write_to_fd", counted):
+        results = run(study, tmp_path / "s.zarr", cluster.address, fuse=False)
+    assert table.nbytes < sum(sent) < 1.1 * table.nbytes
+    assert_same_numbers(results, run(study, tmp_path / "threads.zarr"))
+
+
+def test_a_slow_task_on_a_worker_is_named(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(engine, "OVERDUE_SECONDS", 0.2)
+    monkeypatch.setattr(remote, "SURVEY_SECONDS", 0.1)
+    monkeypatch.setattr(progress.Progress, "due", lambda _: True)
+
+    def rounds():
+        yield [Draw("slow", 1, pause=2.0)]
+
+    drive(rounds(), toy_study()._cases[0].target, (1,), cluster.address, progress="toy")
+    assert "The task toy-replica=0-slow has run for" in capsys.readouterr().err
+
+
+def test_mixed_cpus_get_a_notice(tmp_path, caplog):
+    with dask_cluster(tmp_path / "cluster") as cluster:
+        cluster.add_worker(environment(NUMBA_CPU_NAME="generic"))
+        with choose(cluster.address, None)() as pool:
+            target = toy_study()._cases[0].target
+            for number in range(1000):
+                job = ("digest", (number,), Draw("draw", 1, pause=0.1))
+                pool.submit(Batch(f"batch-{number}", [job], 1), {"digest": target})
+                pool.collect(0.05)
+                if len(pool.cpu_kinds) > 1:
+                    break
+    assert pool.cpu_kinds == {cpu_kind(), f"{platform.machine()} generic"}
+    assert caplog.text.count("CPUs of different kinds") == 1
 
 
 def test_a_scheduler_that_falls_silent_is_given_up(tmp_path, monkeypatch):

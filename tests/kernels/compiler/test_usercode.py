@@ -1,10 +1,15 @@
 import importlib
+import os
 import subprocess
 import sys
+import sysconfig
+import tempfile
+import venv
+from pathlib import Path
 
 import pytest
 
-from mlsa_dist.kernels.compiler.usercode import Reach, dumps
+from mlsa_dist.kernels.compiler.usercode import Reach, dumps, is_installed
 
 BOOK = """
 import math
@@ -69,3 +74,34 @@ def test_code_from_importable_files_travels_by_value(tmp_path, monkeypatch):
     code = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read())(20))"
     worker = subprocess.run([sys.executable, "-c", code], input=dumps(loss), capture_output=True)
     assert worker.stdout.strip() == b"41"
+
+
+@pytest.mark.parametrize(
+    ("folder", "record", "installed"),
+    [
+        ("spack/py-curves/lib/python3.11/site-packages", "", True),
+        ("target", "curves/__init__.py,sha256=0,1", True),
+        ("editable", "__editable__.curves.pth,sha256=0,1", False),
+    ],
+)
+def test_a_package_is_told_from_a_project_wherever_it_is(tmp_path, folder, record, installed):
+    for name, text in {"curves/__init__.py": "", "curves-1.dist-info/RECORD": record}.items():
+        (file := tmp_path / folder / name).parent.mkdir(parents=True)
+        file.write_text(text)
+    assert is_installed(str(tmp_path / folder / "curves/__init__.py")) is installed
+
+
+def test_a_model_travels_when_numpy_and_numba_come_from_pythonpath():
+    script = (
+        "import pickle, numba, numpy as np, sysconfig\n"
+        "from mlsa_dist.kernels.compiler.usercode import dumps\n"
+        "assert not np.__file__.startswith(sysconfig.get_path('purelib'))\n"
+        "helper = numba.njit(lambda x: x)\n"
+        "pickled = dumps(lambda x: np.sum(np.linalg.norm(x)) + (0 if helper else 1))\n"
+        "assert len(pickled) < 5000 and pickle.loads(pickled)([3, 4]) == 5\n"
+    )
+    with tempfile.TemporaryDirectory() as bare:
+        venv.create(bare, symlinks=True)
+        path = os.pathsep.join([str(Path(__file__).parents[3]), sysconfig.get_path("purelib")])
+        python = [f"{bare}/bin/python", "-c", script]
+        subprocess.run(python, env=os.environ | {"PYTHONPATH": path}, check=True)

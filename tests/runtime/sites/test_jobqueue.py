@@ -193,7 +193,7 @@ def test_job_scripts_ask_for_what_the_recipe_says(pbs, name, lines):
         (
             "sge",
             "qstat",
-            "job-ID prior\n---\n 11 0.5 m me qw 1\n 12 0.5 m me r 1\n 13 0 m me Eqw 1",
+            "job-ID\n---\n 11 0.5 m me qw 1\n 12 0.5 m me r 1\n 13 0 m me Eqw 1",
         ),
         ("lsf", "bjobs", "JOBID USER STAT\n11 me PEND short\n12 me RUN short\n13 me EXIT short"),
     ],

@@ -106,7 +106,8 @@ def test_a_run_stops_once_every_new_job_fails(tmp_path):
 
 def test_a_limit_on_jobs_is_lived_with_and_lasting_refusal_is_not(tmp_path, caplog):
     queue = Simulated(tmp_path, wall_time=1000, limit=3)
-    assert queue.run(keeper := Keeper(queue, 0, 20, 1), 900) == 3
+    keeper = Keeper(queue, 0, 20, 1)
+    assert queue.run(keeper, 900) == 3
     assert caplog.text.count("too many jobs") == 1
     queue.limit = 0
     with pytest.raises(MlsaError, match="refused a job: too many jobs"):
