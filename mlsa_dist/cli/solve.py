@@ -2,12 +2,14 @@
 
 import json
 import math
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
 
 from mlsa_dist.cli.options import Cluster, Problem, Seed, Workers
+from mlsa_dist.cli.output import prints_to_stderr
 
 if TYPE_CHECKING:
     from mlsa_dist.runtime.solving import Solution
@@ -48,10 +50,13 @@ def command(
     from mlsa_dist.runtime.solving import solve
     from mlsa_dist.study import load_problem, values
 
-    problem, accuracy, records = load_problem(study), values.number(rmse, "--rmse"), []
+    aside = prints_to_stderr if as_json else nullcontext
+    with aside():
+        problem, accuracy, records = load_problem(study), values.number(rmse, "--rmse"), []
     seed = problem.seed if seed is None else seed
     for case in problem.cases:
-        solution = solve(case.target, accuracy, seed, max_cost, cluster, workers=workers)
+        with aside():
+            solution = solve(case.target, accuracy, seed, max_cost, cluster, workers=workers)
         records.append(_record(solution) | ({"case": dict(case.swept)} if case.swept else {}))
         if not as_json:
             print(*([case.title] if case.swept else []), solution, sep="\n", flush=True)

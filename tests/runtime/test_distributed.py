@@ -179,7 +179,9 @@ def test_a_large_array_goes_to_a_worker_once(cluster, tmp_path):
 
     table = np.random.default_rng(0).normal(size=3_000_000)
     study = mlsa.Study(
-        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample, {"table": table, "shift": 0}), 0.9),
+        target=mlsa.ValueAtRisk(
+            mlsa.LevelModel(sample, {"table": table, "shift": 0}, cost=lambda _: 1), 0.9
+        ),
         methods=[{"name": "sa", "start": 1, "step": {"gain": 1}}],
         accuracy=1 / 8,
         replicas=5,

@@ -70,7 +70,7 @@ def test_a_long_wait_and_expiring_wall_times_change_no_bit(recipe, tmp_path):
         return coarse + 2.0**-level * rng.normal(size=n), coarse
 
     study = mlsa.Study(
-        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample), 0.9),
+        target=mlsa.ValueAtRisk(mlsa.LevelModel(sample, cost=lambda level: 2**level), 0.9),
         methods=[{"name": "mlsa", "start": 1, "coarsest": 2, "step": {"gain": 1, "offset": 10}}],
         accuracy=1 / 8,
         replicas=600,
