@@ -3,12 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from mlsa_dist.kernels.chains.leaps import LEAP, SUMS, leap_pair, leap_single
-from mlsa_dist.kernels.compiler import vmath
-from mlsa_dist.kernels.ir import Real
+from mlsa_dist.kernels.chains.steps import NO_TABLE, next_steps, step_near
 from mlsa_dist.kernels.jit import inlined, kernel
 from mlsa_dist.kernels.memory import doubles
 from mlsa_dist.outcome import Floats
@@ -34,28 +31,6 @@ class State(NamedTuple):
     shortfall_squares: float = 0.0
     projections: float = 0.0
     fine_hits: float = 0.0
-
-
-@intrinsic
-def decay(typing_context: Any, base: Any, power: Any) -> Any:
-    """base**-power for a positive base, in a loop that should vectorise."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        x, y = (Real(builder, argument) for argument in arguments)
-        return vmath.exp(-y * vmath.log(x)).raw
-
-    return types.float64(types.float64, types.float64), emit
-
-
-@inlined
-def step_sizes(out: Floats, gain: float, first: float, power: float) -> None:
-    """gain/(first + i)**power."""
-    if power == 1.0:
-        for i in range(len(out)):
-            out[i] = gain / (first + i)
-    else:
-        for i in range(len(out)):
-            out[i] = gain * decay(first + i, power)
 
 
 @inlined
@@ -124,11 +99,18 @@ def _walk(state: State, places: Any, count: int, coupled: bool, rule: Any) -> St
 
 @kernel
 def run_quantile(
-    stored: Floats, fine: Floats, coarse: Floats, scratch: Floats, step: Any, rule: Any
+    stored: Floats,
+    fine: Floats,
+    coarse: Floats,
+    scratch: Floats,
+    step: Any,
+    table: Floats,
+    rule: Any,
 ) -> None:
     """Feed samples to a chain, or to a pair unless `coarse` is empty.
 
-    `step` is (gain, offset + the first iteration's number, power). `scratch` has `SCRATCH` entries.
+    `step` is (gain, offset + the first iteration's number, power), and holds unless `table` has the
+    steps themselves. `scratch` has `SCRATCH` entries.
     """
     state, sums, gammas = load(stored), scratch[: SUMS * LEAP], scratch[SUMS * LEAP :]
     x, y = np.int64(fine.ctypes.data), np.int64(coarse.ctypes.data)
@@ -136,7 +118,7 @@ def run_quantile(
     for i in range(len(sums)):
         sums[i] = 0.0
     for start in range(0, len(fine), len(gammas)):
-        step_sizes(gammas, step[0], step[1] + start, step[2])
+        next_steps(gammas[: len(fine) - start], step[0], step[1] + start, step[2], table[start:])
         for i in range(start, min(start + len(gammas), len(fine)), LEAP):
             places = x + 8 * i, y + 8 * i, steps + 8 * (i - start), totals
             state = _walk(state, places, min(LEAP, len(fine) - i), len(coarse) > 0, rule)
@@ -146,18 +128,29 @@ def run_quantile(
             stored[field] += sums[row * LEAP + i]
 
 
-@kernel
-def linear_response(step: Any, slope: float, iterations: int, averaged: bool) -> Any:
+def linear_response(
+    step: Any, slope: float, iterations: int, averaged: bool, knots: Floats = NO_TABLE
+) -> Any:
     """(memory, variance) of the linearised chain e ← (1 − γ·slope)·e + γ·noise.
 
     The estimate keeps the share `memory` of the starting error, and has this `variance` for noise
-    of variance 1. The sum runs backwards over cells in which γ is nearly constant.
+    of variance 1. `step` is (gain, offset, power), and holds unless there are `knots`.
     """
+    return _linear_response(step, slope, iterations, averaged, knots)
+
+
+@kernel
+def _linear_response(
+    step: Any, slope: float, iterations: int, averaged: bool, knots: Floats
+) -> Any:
+    """The sum runs backwards over cells in which γ changes by 4% at most."""
     gain, offset, power = step
     stop, carried, variance = float(iterations), 0.0 if averaged else 1.0, 0.0
     while stop > 0:
         size = min(max(np.floor(0.04 * (offset + stop)), 1.0), np.ceil(iterations / 32), stop)
         gamma = gain / (offset + stop - 0.5 * (size - 1)) ** power
+        if len(knots):
+            gamma = step_near(knots, stop - 0.5 * (size - 1))
         rate = max(gamma * slope, 1e-300)
         kept = np.exp(-rate * size)
         if averaged:

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from mlsa_dist.kernels.chains.quantile import advance, load, save, step_sizes
+from mlsa_dist.kernels.chains.quantile import advance, load, save
 from mlsa_dist.kernels.chains.refiner import (
     EDGE,
     GAMMA,
@@ -29,6 +29,7 @@ from mlsa_dist.kernels.chains.refiner import (
     extend,
     row_at,
 )
+from mlsa_dist.kernels.chains.steps import next_steps, step_sizes
 from mlsa_dist.kernels.compiler import vmath
 from mlsa_dist.kernels.ir import Real
 from mlsa_dist.kernels.jit import inlined, kernel
@@ -97,10 +98,10 @@ def _band(job: Any, leg: int, depth: int, lane: int, n: int) -> int:
 
 
 @inlined
-def _begin_block(job: Any, scratch: Floats, step: Any) -> int:
+def _begin_block(job: Any, scratch: Floats, step: Any, table: Floats) -> int:
     n = min(as_draw(job.draw).lanes, job.iterations - job.done)
     sequence, time = np.int64(scratch.ctypes.data), doubles(row_at(job, TIME, 0))
-    step_sizes(scratch[:n], step[0], step[1] + job.done + 1, step[2])
+    next_steps(scratch[:n], step[0], step[1] + job.done + 1, step[2], table)
     copy(row_at(job, GAMMA, 0), sequence, n)
     gain, offset, power = job.saturation[0], job.saturation[1], job.saturation[2]
     step_sizes(scratch[:n], gain, offset + job.done + 1, power)
@@ -151,12 +152,20 @@ def _refine(job: Any, lane: int, iterates: Any) -> int:
 
 @kernel
 def run_refined(
-    address: int, count: int, stored: Floats, recent: Floats, scratch: Floats, step: Any, rule: Any
+    address: int,
+    count: int,
+    stored: Floats,
+    recent: Floats,
+    scratch: Floats,
+    step: Any,
+    table: Floats,
+    rule: Any,
 ) -> int:
     """Do `count` more iterations, and return the stage of a failed lane map, or 0.
 
-    `step` is (gain, offset, power). `recent` gets the fine samples of the chain's last iterations.
-    Blocks start at fixed iterations, so the result does not depend on how the calls are cut.
+    `step` is (gain, offset, power), and holds unless `table` has the next steps themselves, up to
+    the end of the last block. `recent` gets the fine samples of the chain's last iterations. Blocks
+    start at fixed iterations, so the result does not depend on how the calls are cut.
     """
     job, state = as_refiner(address), load(stored)
     lanes, coupled, end = as_draw(job.draw).lanes, job.legs > 1, job.done + count
@@ -165,7 +174,8 @@ def run_refined(
     job.counts[0] += count
     while job.done < end:
         first = job.done % lanes
-        stage = _begin_block(job, scratch, step) if first == 0 else 0
+        ahead = table[job.done - (end - count) :]
+        stage = _begin_block(job, scratch, step, ahead) if first == 0 else 0
         if stage:
             return stage
         last = min(lanes, first + end - job.done)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mlsa_dist.kernels.chains.steps import step_near
 from mlsa_dist.kernels.jit import inlined, kernel
 
 
@@ -18,10 +19,18 @@ def _carry(later: complex, kept: complex, weight: float, steps: float) -> comple
 
 @kernel
 def respond(
-    step: Any, emphasis: float, averaged: bool, ends: Any, rates: Any, work: Any, out: Any
+    step: Any,
+    knots: Any,
+    emphasis: float,
+    averaged: bool,
+    ends: Any,
+    rates: Any,
+    work: Any,
+    out: Any,
 ) -> None:
     """The response of the linearised chain e ← (1 − γ·rate)·e + γ·noise, for several rates.
 
+    `step` is (gain, offset, power), and holds unless there are `knots`.
     Iteration n has the weight (n/N)^emphasis in an average, and noise of the inverse variance.
     out[segment, i, j] becomes the covariance that a segment's noise gives the estimates i and j.
     work[0] starts as 1 for the last iterate or 0 for an average, and ends as what the estimate
@@ -37,6 +46,8 @@ def respond(
             most = min(0.04 * stop, 0.05 * (ends[-1] - stop), stop - begin - 1.0)
             half = np.floor(most / 2)
             gamma = gain / (offset + stop - half) ** power
+            if len(knots):
+                gamma = step_near(knots, stop - half)
             weight = ((stop - half) / ends[-1]) ** emphasis
             for i in range(len(rates)):
                 kept = 1.0 - gamma * rates[i]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_dist.kernels.chains.quantile import step_sizes
+from mlsa_dist.kernels.chains.steps import next_steps
 from mlsa_dist.kernels.jit import inlined, kernel
 from mlsa_dist.kernels.memory import ROW, call, doubles, integers, record_viewer
 from mlsa_dist.kernels.sampling import blocks
@@ -147,14 +147,17 @@ def _observe(address: int, x: Floats, sample: int, d: int, legs: int) -> int:
 
 
 @kernel
-def run_vector(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
+def run_vector(
+    address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any, table: Floats
+) -> int:
     """Iterate on `x[leg, output, first : first + count]`. Returns 0, or what failed.
 
-    `step` is (gain, offset + the first iteration's number, power), and `gammas` is scratch.
+    `step` is (gain, offset + the first iteration's number, power), and holds unless `table` has the
+    steps themselves. `gammas` is scratch.
     """
     d, legs = _as_walk(address).dimension, _as_walk(address).legs
     for start in range(0, count, len(gammas)):
-        step_sizes(gammas[: count - start], step[0], step[1] + start, step[2])
+        next_steps(gammas[: count - start], step[0], step[1] + start, step[2], table[start:])
         for i in range(min(len(gammas), count - start)):
             stage = _observe(address, x, first + start + i, d, legs)
             if stage:
@@ -221,13 +224,15 @@ def _scalar_steps(address: int, x: Floats, first: int, gammas: Floats) -> int:
 
 
 @kernel
-def run_scalar(address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any) -> int:
+def run_scalar(
+    address: int, x: Floats, first: int, count: int, gammas: Floats, step: Any, table: Floats
+) -> int:
     """`run_vector` for one unknown on an interval, with the state in registers."""
     walk, start = _as_walk(address), 0
     while start < count:
         end = integers(walk.ends)[walk.segment]
         sizes = gammas[: min(count - start, end - walk.done)]
-        step_sizes(sizes, step[0], step[1] + start, step[2])
+        next_steps(sizes, step[0], step[1] + start, step[2], table[start:])
         failure = _scalar_steps(address, x, first + start, sizes)
         if failure:
             return failure

@@ -9,7 +9,7 @@ level then has the bias h^(1+θ) for little more than the cost 1/h. With θ = 1 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -20,13 +20,17 @@ from mlsa_dist.methods.counts import power, round_up
 from mlsa_dist.methods.sa import allocation
 from mlsa_dist.methods.sa.adaptive_chain import RefinedChain, Refinement
 from mlsa_dist.methods.sa.approximation import Rung, ladder
-from mlsa_dist.methods.sa.chains import Chain, Steps
+from mlsa_dist.methods.sa.chains import Chain
+from mlsa_dist.methods.sa.pilot import Candidate
 from mlsa_dist.methods.sa.schemes import Multilevel
-from mlsa_dist.models import Leg, NestedModel
+from mlsa_dist.methods.sa.steps import Steps
+from mlsa_dist.models import Leg
 from mlsa_dist.targets import TailRisk, Target
 
 _DELTA = 0.95
+"""The power of the saturation in the paper's experiments. Nearer to 1 the band widens faster."""
 _SIGMAS = 3.0
+"""The paper's band. A narrower one leaves scenarios on the wrong side, and so leaves a bias."""
 
 
 class Saturation(Settings):
@@ -82,10 +86,11 @@ class Adaptive(Multilevel):
         if not isinstance(target, TailRisk):
             raise InputError(f"`{self.name}` finds a VaR or an ES, not a {target.kind}.")
         plain = self.name.removeprefix("adaptive-")
-        if not isinstance(target.model, NestedModel):
+        if not target.model.has_inner_samples:
+            other = plain if target.model.has_levels else "sa"
             raise InputError(
                 f"`{self.name}` adds inner samples to a scenario, so it needs a NestedModel. "
-                f"Use `{plain}` for this {type(target.model).__name__}."
+                f"Use `{other}` for this {type(target.model).__name__}."
             )
         if target.kind == "es" and target.payoff is not None:
             raise InputError(
@@ -93,10 +98,37 @@ class Adaptive(Multilevel):
                 f"tail, and refinement acts only near the VaR. Use `{plain}`, or ask for the VaR."
             )
         super().check_target(target)
+        if target.payoff is not None and getattr(target.program, "fields", {}).get("losses", 1) > 1:
+            raise InputError(
+                f"`{self.name}` draws a band around one inner mean, and this `loss` returns "
+                f"several values. Use `{plain}` or `auto`."
+            )
 
-    def bases(self, accuracy: float) -> list[int]:
-        """Inner samples of each level before refinement."""
-        return self.resolutions(accuracy, 1 + self.budget)
+    @property
+    def bias_ratio(self) -> float:
+        return float(self.ratio ** (1 + self.budget))
+
+    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+        """Those that do not refine further than ε needs, which would also make a pilot dearer."""
+        *others, single = super().ladders(target, accuracy)
+        for each in others:
+            top = each.level_count(accuracy) - 1
+            finest = each.resolutions(accuracy)[0] * self.ratio ** (top + len(each._widths(top)))
+            if finest <= single.resolutions(accuracy)[0]:
+                yield each
+        yield single
+
+    def candidate(self, target: Target, index: int, rung: Rung, accuracy: float) -> Candidate:
+        """Where it matters, near the VaR, a refined sample is as good as one at its full depth."""
+        plain = super().candidate(target, index, rung, accuracy)
+        if not isinstance(chain := self.chain(target, index, rung, accuracy), RefinedChain):
+            return plain
+        rule, coarse = chain.refinement, None
+        if rung.coarse is not None:
+            coarse = rule.sizes[
+                max(len(rule.widths[0]) - 1, 0) if rule.joint else len(rule.widths[1])
+            ]
+        return Candidate(rule.sizes[-1], coarse, plain.work, rule)
 
     def _widths(self, level: int) -> tuple[float, ...]:
         """C·g at each depth k < ⌈θl⌉, with g = (h₀/M^(θl(r − 1) + k))^(1/r) and θ(r − 1) = 1."""
@@ -110,7 +142,7 @@ class Adaptive(Multilevel):
         """What the kernel takes for uₙ. Under `moments` that is uₙ^(2/p), the inverse of its tₙ."""
         if not self.saturated:
             return Steps(1.0, 0.0, 0.0)
-        gain = self.saturation.gain or steps.gain
+        gain = self.saturation.gain or steps.gain * self._slope
         offset = steps.offset if self.saturation.offset is None else self.saturation.offset
         exponent = 1.0 if self.moments is None else 2 / self.moments
         return Steps(gain**exponent, offset, self.delta * exponent)
@@ -143,6 +175,7 @@ class AdaptiveSA(Adaptive):
     """Stochastic approximation at one level, with more inner samples near the VaR."""
 
     name: ClassVar[str] = "adaptive-sa"
+    samples_fix_levels: ClassVar[bool] = False
 
     @property
     def _exponent(self) -> float:
@@ -151,10 +184,10 @@ class AdaptiveSA(Adaptive):
 
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
         iterations = round_up(self.scale * power(accuracy, -self._exponent))
-        return [Rung(self.bases(accuracy)[-1], None, iterations)]
+        return [Rung(self.resolutions(accuracy)[-1], None, iterations)]
 
     def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
-        return self.refined(target, index, rung, len(self.bases(accuracy)) - 1)
+        return self.refined(target, index, rung, len(self.resolutions(accuracy)) - 1)
 
     def cost_exponent(self, target: Target) -> float:
         return self._exponent * self.growth + 1 / (1 + self.budget)
@@ -177,7 +210,9 @@ class AdaptiveMLSA(Adaptive):
         return rate, share, share * (1 + delta / p) - 1
 
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
-        bases = self.bases(accuracy)
+        bases = self.resolutions(accuracy)
+        if len(bases) == 1:
+            return ladder(bases, [self.single_level_iterations(accuracy)])
         biases = [1 / base for base in bases]
         if self.moments is None or self.averaged:
             framework = "lipschitz" if self.averaged else self.assumption

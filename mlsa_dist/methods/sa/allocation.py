@@ -32,6 +32,13 @@ def optimal_iterations(
     return [round_up(total * share) for share in shares]
 
 
+def least_cost_iterations(
+    variances: Sequence[float], costs: Sequence[float], accuracy: float, rate: float, scale: float
+) -> list[int]:
+    """The least Σ N_l·C_l at which Σ V_l·N_l^−b is that of s·ε^(−2/b) iterations with V = 1."""
+    return var_iterations([1 / cost for cost in costs], variances, accuracy, rate, scale)
+
+
 def var_iterations(
     biases: Sequence[float], variances: Sequence[float], accuracy: float, rate: float, scale: float
 ) -> list[int]:

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PositiveInt, PrivateAttr, field_validator, model_validator
 
 from mlsa_dist.errors import InputError, suggest
-from mlsa_dist.methods.base import Method, Plan
+from mlsa_dist.methods.base import Method, Plan, Result
 from mlsa_dist.methods.counts import power, round_up
-from mlsa_dist.methods.sa.chains import Chain, Step, Steps, combine
+from mlsa_dist.methods.sa.chains import Chain
+from mlsa_dist.methods.sa.checks import combine
+from mlsa_dist.methods.sa.pilot import Candidate
 from mlsa_dist.methods.sa.quantile_chain import QuantileChain
 from mlsa_dist.methods.sa.root_chain import RootChain, own_rows
+from mlsa_dist.methods.sa.steps import Step, StepFunction, Steps
 from mlsa_dist.methods.sa.tuning import tuned_plan
-from mlsa_dist.models import Leg
-from mlsa_dist.outcome import Floats
+from mlsa_dist.models import EXACT, Leg
+from mlsa_dist.outcome import Flag, Floats, Outcome
 from mlsa_dist.targets import Root, TailRisk, Target
 from mlsa_dist.targets.domains import Box, Domain
 
@@ -43,6 +46,23 @@ def ladder(resolutions: Sequence[int], iterations: Sequence[int]) -> list[Rung]:
     return [Rung(*level) for level in zip(resolutions, below, iterations, strict=True)]
 
 
+def _work(target: Target, rung: Rung) -> float:
+    """Of one iteration. Two legs share no work if each has its own value of the unknown."""
+    apart = isinstance(target, Root) and target.enters_dynamics
+    return target.model.work(own_rows(rung.legs) if apart else rung.legs)
+
+
+def _too_coarse(target: Target, rungs: Sequence[Rung]) -> tuple[Flag, str]:
+    """A flag and a warning for levels below the least resolution that the model can stand."""
+    least, reason = target.model.coarsest
+    need = f"the model needs a resolution of {least} or more, because {reason}"
+    if EXACT < rungs[-1].fine < least:
+        return Flag.BIAS, f"the finest level is too coarse: {need}. Ask for a finer accuracy"
+    if len(rungs) > 1 and rungs[0].fine < least:
+        return Flag(0), f"level 0 is too coarse to help: {need}"
+    return Flag(0), ""
+
+
 class Approximation(Method):
     """A weighted sum of chains, one for each of its `rungs`."""
 
@@ -51,6 +71,8 @@ class Approximation(Method):
     step: Step = Step()
     scale: float = Field(1.0, gt=0)
     """s, which multiplies the iteration counts."""
+    samples: tuple[PositiveInt, ...] | None = Field(None, min_length=1)
+    """The iterations of each level from the coarsest, in place of the method's own counts."""
     averaged: bool = False
     bounds: tuple[float, float] | None = None
     """An interval to project on. It narrows a root's own `bounds`."""
@@ -61,10 +83,18 @@ class Approximation(Method):
 
     _preconditioner: Floats | None = PrivateAttr(None)
     """A matrix that multiplies a root's residual, such as a pilot's inverse Jacobian."""
+    _gain_from_pilot: bool = PrivateAttr(False)
+    _slope: float = PrivateAttr(1.0)
+    """The slope for which a pilot chose the gain. Their product is free of the units of H."""
+
+    @field_validator("samples", mode="before")
+    @classmethod
+    def _read_one_count(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, int | float) else given
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
-        if self.averaged and not 0.5 < self.power < 1:
+        if self.averaged and self.step.function is None and not 0.5 < self.power < 1:
             raise ValueError(f"averaging needs 1/2 < step.power < 1, not {self.power:g}")
         if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
             raise ValueError("`bounds` must be [low, high] with low < high")
@@ -91,36 +121,107 @@ class Approximation(Method):
     def check_target(self, target: Target) -> None:
         if not isinstance(target, TailRisk | Root):
             raise InputError(f"`{self.name}` finds a VaR, an ES or a root, not a {target.kind}.")
+        if isinstance(target, TailRisk) and np.ndim(target.alpha):
+            raise InputError(
+                f"`{self.name}` follows one quantile, so `alpha` must be one number. "
+                "Sweep over `alpha`, or use `auto`."
+            )
         if isinstance(target, TailRisk) and isinstance(self.start, tuple | dict):
             raise InputError("`start` must be one number, the first guess at the VaR.")
         if isinstance(target, TailRisk) and self.batch > 1:
             raise InputError("`batch` is for a root whose unknown enters the model.")
 
-    def defaults(self, target: Target) -> dict[str, Any]:
-        """Values for settings that were left out and that the model alone decides."""
+    def require_levels(self, target: Target) -> None:
+        if not target.model.has_levels:
+            raise InputError(
+                f"`{self.name}` corrects the bias of coarse samples, and a "
+                f"{type(target.model).__name__} has no levels and no bias. Use `sa`."
+            )
+
+    def updated(self, **settings: Any) -> Self:
+        return self.model_copy(update=settings)
+
+    def defaults(self, target: Target, accuracy: float) -> dict[str, Any]:
+        """Values for settings that were left out and that need no samples."""
         return {}
+
+    @property
+    def lacks_gain(self) -> bool:
+        return self.step.gain is None and self.step.function is None
 
     def missing(self, target: Target) -> list[str]:
         """The settings that were left out and that only samples could suggest."""
         start = ["start"] if self.start is None and not isinstance(target, Root) else []
-        return start + (["step.gain"] if self.step.gain is None else [])
+        return start + (["step.gain"] if self.lacks_gain else [])
+
+    def revision_for(self, target: Target) -> int:
+        """The numbers are those of revision 1 unless a pilot or the model chooses a setting."""
+        return 2 if self.missing(target) else 1
 
     def plan(self, target: Target, accuracy: float) -> Plan:
         self.check_target(target)
-        method = self.model_copy(update=self.defaults(target))
-        if method.missing(target):
-            return tuned_plan(method, target, accuracy)
-        return method.fixed_plan(target, accuracy)
+        method = self.updated(step=self.step.described())
+        method = method.updated(**method.defaults(target, accuracy))
+        if not method.missing(target):
+            return method.fixed_plan(target, accuracy)
+        method._gain_from_pilot = method.lacks_gain
+        return tuned_plan(method, target, accuracy)
 
-    def fixed_plan(self, target: Target, accuracy: float) -> Plan:
+    def fixed_plan(self, target: Target, accuracy: float, start_given: bool = True) -> Plan:
         """The plan when nothing is missing."""
+        rungs, chains = self.counted_rungs(target, accuracy), self.chains(target, accuracy)
+        weights, domain = [rung.weight for rung in rungs], self.domain(target)
+        flag, warning = _too_coarse(target, rungs)
+
+        def outcome(results: Sequence[Result]) -> Outcome:
+            found = combine(chains, weights, results, domain, start_given)
+            message = "; ".join(filter(None, [warning, found.message]))
+            return dataclasses.replace(found, flags=found.flags | flag, message=message)
+
+        return Plan.fixed(chains, outcome, self.cost_exponent(target))
+
+    def counted_rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+        """The levels, with the iterations of `samples` if it is given."""
         rungs = self.rungs(target, accuracy)
         for rung in rungs:
             target.model.check_legs(rung.legs)
-        chains = [self.chain(target, index, rung, accuracy) for index, rung in enumerate(rungs)]
-        weights = [rung.weight for rung in rungs]
-        outcome = partial(combine, chains, weights, domain=self.domain(target))
-        return Plan.fixed(chains, outcome, self.cost_exponent(target))
+        if self.samples is None:
+            return rungs
+        if len(self.samples) != len(rungs):
+            raise InputError(
+                f"`samples` has {len(self.samples)} count(s), and `{self.name}` runs {len(rungs)} "
+                "level(s). For other counts at each accuracy, give a list of lists."
+            )
+        pairs = zip(rungs, self.samples, strict=True)
+        return [rung._replace(iterations=round_up(self.scale * count)) for rung, count in pairs]
+
+    def chains(self, target: Target, accuracy: float) -> list[Chain]:
+        rungs = self.counted_rungs(target, accuracy)
+        return [self.chain(target, index, rung, accuracy) for index, rung in enumerate(rungs)]
+
+    @property
+    def lets_pilot_count(self) -> bool:
+        """Whether a pilot may choose the iterations, since no setting asks for particular ones."""
+        return self.samples is None
+
+    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+        """This method with each choice of levels that is left open, from the coarsest up."""
+        yield self
+
+    def first_pair(self, target: Target, accuracy: float) -> tuple[int, int] | None:
+        """(fine, coarse): the resolutions by which to judge whether level 0 is too coarse."""
+        return None
+
+    def candidate(self, target: Target, index: int, rung: Rung, accuracy: float) -> Candidate:
+        """One level, as a pilot measures it."""
+        return Candidate(rung.fine, rung.coarse, _work(target, rung))
+
+    def with_placeholders(self, target: Target) -> Self:
+        """The method with any start and gain, so that the rest can be checked before a pilot."""
+        filled = self.updated(step=self.step.model_copy(update={"gain": self.step.gain or 1.0}))
+        if "start" in self.missing(target):
+            return filled.updated(start=self.bounds[0] if self.bounds else 0.0)
+        return filled
 
     def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
         """The job for one level."""
@@ -131,15 +232,14 @@ class Approximation(Method):
 
     def chain_fields(self, target: Target, index: int, rung: Rung) -> dict[str, Any]:
         assert self.step.gain is not None
-        apart = isinstance(target, Root) and target.enters_dynamics
+        function = self.step.function and StepFunction(self.step.function)
         fields = {
             "name": f"level-{index}",
-            "cost": rung.iterations
-            * target.model.work(own_rows(rung.legs) if apart else rung.legs),
+            "cost": rung.iterations * _work(target, rung),
             "index": index,
             "legs": rung.legs,
             "iterations": rung.iterations,
-            "steps": Steps(self.step.gain, self.step.offset or 0.0, self.power),
+            "steps": Steps(self.step.gain, self.step.offset or 0.0, self.power, function),
             "averaged": self.averaged,
             "trajectory": self.trajectory,
         }
@@ -194,8 +294,9 @@ class Approximation(Method):
     def iterations_until(self, step: float) -> int:
         """Frikha's γ⁻¹: the iterations after which the squared error is of the order of `step`.
 
-        The error of an average does not depend on the gain, so neither does its count.
+        The error of an average does not depend on the gain, so neither does its count. Nor
+        does the count with a pilot's gain, which is in the units of the problem.
         """
         assert self.step.gain is not None
-        gain = 1.0 if self.averaged else self.step.gain
+        gain = 1.0 if self.averaged or self._gain_from_pilot else self.step.gain
         return round_up(self.scale * power(gain / step if step else math.inf, 1 / self.rate))

@@ -1,61 +1,27 @@
-"""What all stochastic approximation chains share: their steps, their report and its check.
-
-The check asks of the whole estimator, not of each chain, whether it has forgotten its start. A slow
-coarse chain is harmless when the corrections above it are as slow, for their errors telescope. Two
-statistics are summed over the levels and divided by their standard errors:
-
-- the mean of H, which is zero at the root. It is taken over the second half of a chain that has
-  had time to move, and over the whole of one that has not;
-- for an estimate that is an average, the first half's mean less the second half's.
-
-Short corrections drown both in noise. So a third statistic looks at the coarsest and the finest
-chain alone: if the mean of H is off zero on the same side for both, level 0 is still on its way and
-the start was not the answer. It is the smaller of their two scores. `drift` is the largest of the
-three.
-"""
+"""What all stochastic approximation chains share: their job, and the report that it returns."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.base import Job, Result, Settings
+from mlsa_dist.methods.base import Job, Result
+from mlsa_dist.methods.sa.steps import Steps
 from mlsa_dist.models import Leg, Sampler
-from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
+from mlsa_dist.outcome import Flag, Floats, Level
 from mlsa_dist.targets import Target
-from mlsa_dist.targets.domains import Domain
 
 DRIFT_LIMIT = 4.0
+"""A drift of more standard errors than this is flagged. Chance gives it once in 16,000 runs."""
 FORGOTTEN = 0.1
 """A chain that keeps less than this share of its starting error has had time to move."""
-
-
-class Step(Settings):
-    """The step sizes γₙ = gain/(offset + n)^power, for n from 1. The papers call `power` β."""
-
-    gain: float | None = Field(None, gt=0)
-    offset: float | None = Field(None, ge=0)
-    power: float | None = Field(None, gt=0, le=1)
-
-
-class Steps(NamedTuple):
-    """A `Step` with nothing left out."""
-
-    gain: float
-    offset: float
-    power: float
-
-    def after(self, iterations: int) -> tuple[float, float, float]:
-        """(gain, the next iteration's denominator, power), as kernels take them."""
-        return self.gain, self.offset + iterations + 1.0, self.power
 
 
 class Report(NamedTuple):
@@ -64,8 +30,10 @@ class Report(NamedTuple):
     estimate: Floats
     variance: Floats
     residual: Floats
+    """The mean of H, for a pair that of the fine chain less that of the coarse one."""
     residual_variance: Floats
     halves: Floats
+    """For an estimate that is an average, its first half less its second. Otherwise 0."""
     halves_variance: Floats
     slope: Floats
     """h′ at the last iterate, or NaN at an atom."""
@@ -73,6 +41,13 @@ class Report(NamedTuple):
     """How often the second half was projected onto its domain."""
     own: Floats
     """The mean of H of the fine chain alone, in standard errors. 0 where it is not measured."""
+    memory: Floats
+    """The share of its starting error that the estimate keeps, in the slowest direction."""
+    stride: Floats
+    """The share of the error that one step corrects at half time, in the fastest direction. For a
+    quantile it is the jump at a rare sample, over the scale of the tail."""
+    bouncing: Floats
+    """1 if even the last step overshoots, although the chain has not run away. Otherwise 0."""
 
 
 class Recursion(ABC):
@@ -136,7 +111,7 @@ class Chain(Job):
     """How many points of the trajectory to keep."""
 
     slope_margin: ClassVar[float] = 0.8
-    """Allows for the noise in the measured slope, when the gain is judged."""
+    """A gain is called too small below this share of `least_gain`, since the slope is noisy."""
 
     @abstractmethod
     def begin(self, target: Target, stream: Stream) -> Recursion: ...
@@ -185,6 +160,19 @@ class Chain(Job):
         """The gain × slope that the theory's rate needs, with steps of order 1/n."""
         return 0.5 * len(self.legs)
 
+    @property
+    def best_gain(self) -> float:
+        """The gain × slope that a pilot aims for, with steps of order 1/n.
+
+        At g the variance is g²/(2g − 1) times the least possible. These values cost 2% and 9%, and
+        stay above `least_gain` when the pilot's slope is off by a quarter.
+        """
+        return 1.15 if len(self.legs) == 1 else 1.4
+
+    def next_steps(self, done: int, count: int) -> tuple[tuple[float, float, float], Floats]:
+        """The formula and the table from which a kernel takes the next `count` steps."""
+        return self.steps.after(done), self.steps.table(done, count, self.iterations)
+
 
 def counts_in(result: Result) -> Floats:
     """What `Recursion.counts` gave."""
@@ -192,91 +180,9 @@ def counts_in(result: Result) -> Floats:
     return result.values[2 + int(components * (len(Report._fields) + points)) :]
 
 
-def _table(result: Result) -> Floats:
+def reported(result: Result) -> Floats:
     """The report's fields and then the trajectory's points, a row each."""
     components, points = int(result.values[0]), int(result.values[1])
     return result.values[2 : 2 + components * (len(Report._fields) + points)].reshape(
         -1, components
-    )
-
-
-def _padded(rows: Sequence[Floats]) -> Floats:
-    out = np.full((len(rows), max(map(len, rows)), *rows[0].shape[1:]), np.nan)
-    for into, row in zip(out, rows, strict=True):
-        into[: len(row)] = row
-    return out
-
-
-def _extras(chains: Sequence[Chain], results: Sequence[Result]) -> dict[str, Extra]:
-    extras = {}
-    if chains[0].trajectory:
-        points = _padded([_table(result)[len(Report._fields) :] for result in results])
-        steps = _padded([np.array(chain.trajectory_steps()) for chain in chains])
-        extras["trajectory"] = Extra(("level", "point", "component"), points)
-        extras["trajectory_step"] = Extra(("level", "point"), steps)
-    counts = [chain.refinements(result) for chain, result in zip(chains, results, strict=True)]
-    if any(map(len, counts)):
-        extras["refinements"] = Extra(("level", "depth"), _padded(counts))
-    return extras
-
-
-def _advice(chains: Sequence[Chain], slopes: Floats) -> str:
-    """Judges the gain by the slope of the finest level that has samples enough to tell."""
-    level = max((i for i, chain in enumerate(chains) if chain.iterations >= 8192), default=0)
-    steps, needed = chains[0].steps, chains[-1].least_gain
-    if steps.power < 1 or not steps.gain * slopes[level] < chains[0].slope_margin * needed:
-        return ""
-    return (
-        f"gain × slope is below the {needed:g} that the theory's rate needs, so the estimate "
-        "leans on its start: raise the gain, or average"
-    )
-
-
-def _pinned(reports: Report, residual: Floats) -> bool:
-    """Whether H is off zero overall, and at a level that the boundary holds back."""
-    pressed = (reports.projected > 0) & (reports.residual**2 > 4 * reports.residual_variance)
-    return bool((pressed & (np.abs(residual) > DRIFT_LIMIT)).any())
-
-
-def _on_boundary(domain: Domain, estimate: Floats, stderr: Floats) -> bool:
-    points = [*estimate + 2 * np.diag(stderr), *estimate - 2 * np.diag(stderr)]
-    return not all(np.allclose(domain.project(point), point, 1e-12, 0) for point in points)
-
-
-def combine(
-    chains: Sequence[Chain],
-    weights: Sequence[float],
-    results: Sequence[Result],
-    domain: Domain | None = None,
-) -> Outcome:
-    """The weighted sum of the levels, with its standard error and its convergence check."""
-    tables = np.array([_table(result)[: len(Report._fields)] for result in results])
-    reports, w = Report(*tables.swapaxes(0, 1)), np.asarray(weights)  # each field by level
-    estimate, stderr = w @ reports.estimate, np.sqrt(w**2 @ reports.variance)
-
-    def score(terms: Floats, variances: Floats) -> Floats:
-        return np.asarray(w @ terms / np.sqrt(np.maximum(w**2 @ variances, 1e-300)))
-
-    residual = score(reports.residual, reports.residual_variance)
-    if (projected := reports.projected.any()) and _pinned(reports, residual):
-        raise SampleError(
-            "The chain is pinned on the boundary of its domain, at "
-            f"{', '.join(f'{value:.6g}' for value in estimate[:8])}. The root may lie outside it."
-        )
-    first, last = reports.own[0], reports.own[-1]
-    ends = np.where(first * last > 0, np.where(np.abs(first) < np.abs(last), first, last), 0.0)
-    scores = np.array([residual, score(reports.halves, reports.halves_variance), ends])
-    drift = scores[np.abs(scores).argmax(0), np.arange(len(estimate))]
-    flags = Flag.START if (np.abs(drift) > DRIFT_LIMIT).any() else Flag(0)
-    flags |= chains[0].doubts(reports.slope)
-    if domain is not None and projected and _on_boundary(domain, estimate, stderr):
-        flags |= Flag.BOUNDARY
-    pairs = zip(chains, results, strict=True)
-    return Outcome(
-        estimate=estimate,
-        stderr=stderr,
-        levels=[level for chain, result in pairs for level in chain.levels(result)],
-        flags=flags,
-        message=_advice(chains, reports.slope.min(1)),
-        extras={"drift": Extra(("component",), drift)} | _extras(chains, results),
     )

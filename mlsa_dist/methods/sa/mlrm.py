@@ -22,7 +22,7 @@ from mlsa_dist.methods.sa.approximation import Approximation, Rung
 from mlsa_dist.methods.sa.chains import Chain
 from mlsa_dist.methods.sa.mlrm_chain import DrivenChain, Growth, Schedule
 from mlsa_dist.methods.sa.schemes import cheap_resolution, own_ratio
-from mlsa_dist.models import LevelModel, NestedModel, SDEModel
+from mlsa_dist.models import Model
 from mlsa_dist.targets import Root, Target
 
 
@@ -40,13 +40,15 @@ class MLRM(Approximation):
     name: ClassVar[str] = "mlrm"
 
     coarsest: int | None = Field(None, ge=1)
-    """Inner samples or time steps of the first level: M, or level 0 of a `LevelModel`."""
+    """Inner samples or time steps of the first level. By default it is M, or more if the model
+    cannot stand that, or level 0 of a `LevelModel`."""
     ratio: int = Field(2, ge=2)
     """M. A `LevelModel` brings its own."""
     weak_order: float = Field(1.0, gt=0, le=16)
     """α, where the bias at n inner samples or time steps is at most Γ₂·n^−α."""
     strong_order: float | None = Field(None, gt=0, le=16)
-    """b, where a level difference has a standard deviation of at most Γ₁·M^(−kb). It is 1 for
+    """b, where a level difference has a standard deviation of at most Γ₁·M^(−kb). It is half
+    of the exponent of the variance, which `mlmc` calls `strong_order`. By default it is 1 for
     Milstein's scheme, and else 1/2."""
     noise_decay: float = Field(1.0, ge=0, le=16)
     """r."""
@@ -75,6 +77,8 @@ class MLRM(Approximation):
     def _check_kind(self) -> Self:
         if not self.averaged and self.power != 1:
             raise ValueError("without averaging the theory needs step.power = 1; or use `mlpr`")
+        if self.samples is not None:
+            raise ValueError("`samples` does not apply: `noise` sets the samples of each step")
         if self.batch > 1:
             raise ValueError("`batch` does not apply: each step draws its samples together")
         if not self.averaged and self.pull is not None:
@@ -94,16 +98,25 @@ class MLRM(Approximation):
         if not isinstance(target, Root):
             other = " Use `mlsa`." if target.kind in ("var", "es") else ""
             raise InputError(f"`{self.name}` finds a root, not a {target.kind}.{other}")
-        if self.antithetic and not isinstance(target.model, NestedModel):
+        self.require_levels(target)
+        if self.antithetic and not target.model.has_inner_samples:
             raise InputError("`antithetic` needs a nested model.")
 
-    def defaults(self, target: Target) -> dict[str, Any]:
+    def _strong_order(self, model: Model) -> float:
+        theory = model.strong_order / 2
+        return self.strong_order or (0.5 if math.isnan(theory) else theory)
+
+    def defaults(self, target: Target, accuracy: float) -> dict[str, Any]:
         model = target.model
-        milstein = isinstance(model, SDEModel) and model.scheme == "milstein"
+        least = 1 if model.fixed_ratio else max(self.ratio, model.coarsest[0])
         return own_ratio(self, target) | {
-            "coarsest": self.coarsest or (1 if isinstance(model, LevelModel) else self.ratio),
-            "strong_order": self.strong_order or (1.0 if milstein else 0.5),
+            "coarsest": self.coarsest or least,
+            "strong_order": self._strong_order(model),
         }
+
+    def revision_for(self, target: Target) -> int:
+        raised = self.coarsest is None and target.model.coarsest[0] > self.ratio
+        return 2 if raised else super().revision_for(target)
 
     @property
     def schedule(self) -> Schedule:
@@ -135,12 +148,14 @@ class MLRM(Approximation):
         )
         fields["name"] = "chain"
         round_up(fields["cost"])  # refuses what could never finish
-        gain, second, exponent = fields["steps"].after(1)
-        pull = self.pull or second**exponent / gain  # the strongest that never overshoots
+        # By default the pull is the strongest that never overshoots.
+        steps = fields["steps"]
+        gain, second, exponent = steps.after(1)
+        pull = self.pull or (1 / steps.at(2) if steps.function else second**exponent / gain)
         return DrivenChain(**fields, schedule=self.schedule, pull=pull)
 
     def cost_exponent(self, target: Target) -> float:
-        return 2 + max(1 - 2 * self.defaults(target)["strong_order"], 0) / self.weak_order
+        return 2 + max(1 - 2 * self._strong_order(target.model), 0) / self.weak_order
 
 
 class MLPR(MLRM):

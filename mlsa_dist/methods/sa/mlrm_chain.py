@@ -96,6 +96,11 @@ class DrivenChain(RootJob):
     def least_gain(self) -> float:
         return (1 + self.schedule.noise_decay) / 2
 
+    @property
+    def best_gain(self) -> float:
+        """At g the variance is of order g²/(g − `least_gain`), which is least at twice that."""
+        return 2 * self.least_gain
+
     def refinements(self, result: Result) -> Floats:
         return np.empty(0)
 
@@ -156,9 +161,8 @@ class Driven(RootRecursion):
 
     def _step(self) -> None:
         step = self._estimate_residual()
-        gain, denominator, exponent = self.chain.steps.after(self.done)
         push = self.matrix @ step[0] + self.chain.pull * (self.theta - self._inside)
-        move = gain / denominator**exponent * push
+        move = self.chain.steps.at(self.done + 1) * push
         if not (size := math.hypot(*move)) < 1e150:
             raise OverflowError
         self.done, self.first_move = self.done + 1, self.first_move or size

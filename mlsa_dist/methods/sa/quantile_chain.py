@@ -102,9 +102,11 @@ class QuantileRecursion(Recursion):
         whole, first = State(*self.state.tolist()), State(*self._half.tolist())
         second, late = State(*(self.state - self._half).tolist()), total - early
         slope = self.rule[0] * density(self.recent(), whole.fine)
-        memory, response = math.nan, math.nan
+        steps, memory, response = chain.steps, math.nan, math.nan
         if not math.isnan(slope):
-            memory, response = linear_response(tuple(chain.steps), slope, total, chain.averaged)
+            memory, response = linear_response(
+                steps.formula, slope, total, chain.averaged, steps.knots(total)
+            )
         window, count = (whole, total) if memory > FORGOTTEN else (second, late)
         residual, noise = self._residual(window, count)
         variance = self._residual(second, late)[1] * response
@@ -114,13 +116,16 @@ class QuantileRecursion(Recursion):
             halves = [first.iterates / early - second.iterates / late, 4 * variance]
         # A row for each component, with the fields of a `Report` after the estimate.
         shared, own = [slope, second.projections], self._own_score(window, count)
-        rows = [[variance, residual, noise / count, *halves, *shared, own]]
+        rare = min(self.alpha, 1 - self.alpha)
+        half, last = (steps.at(n) * slope * (1 - rare) / rare for n in (early + 1, total))
+        pace = [memory, half, last > 1 and chain.index == 0]
+        rows = [[variance, residual, noise / count, *halves, *shared, own, *pace]]
         if self._with_shortfall:
             spread = _variance(second.shortfall, second.shortfall_squares, late)
             overall = _variance(whole.shortfall, whole.shortfall_squares, total)
             gap = first.shortfall / early - second.shortfall / late if early else 0.0
             halves = [gap, 4 * max(spread, overall) / total]
-            rows.insert(0, [overall / total, 0.0, 0.0, *halves, *shared, 0.0])
+            rows.insert(0, [overall / total, 0.0, 0.0, *halves, *shared, 0.0, *pace])
         return Report(self.estimate(), *np.array(rows).T)
 
 
@@ -142,8 +147,9 @@ class DrawnAhead(QuantileRecursion):
 
     def advance(self, count: int) -> None:
         for x in self._feed.take(count):
-            coarse, steps = x[1, 0] if len(x) > 1 else _NONE, self.chain.steps.after(self.done)
-            run_quantile(self.state, x[0, 0], coarse, self._scratch, steps, self.rule)
+            coarse = x[1, 0] if len(x) > 1 else _NONE
+            steps, table = self.chain.next_steps(self.done, x.shape[-1])
+            run_quantile(self.state, x[0, 0], coarse, self._scratch, steps, table, self.rule)
             self.done += x.shape[-1]
 
     def recent(self) -> Floats:

@@ -19,13 +19,15 @@ from mlsa_dist.kernels.memory import ROW, address_of, aligned
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.sa.chains import Feed, Recursion
 from mlsa_dist.methods.sa.root_recursion import RootJob, RootRecursion, Tally
-from mlsa_dist.models import Leg, LevelModel, Sampler
+from mlsa_dist.models import Leg, Sampler
 from mlsa_dist.models.compiled import CompiledProgram
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Ball, Box
 
 _NOTHING = np.empty((0, 0, 0))
+_BATCH_SHARE = 32
+"""A batch holds at most n^power/32 samples, so it corrects at most gain × slope/32 of the error."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class RootChain(RootJob):
         assert isinstance(target, Root)
         if not target.enters_dynamics:
             return OnOutputs(self, target, stream)
-        if self.batch > 1 or isinstance(target.model, LevelModel):
+        if self.batch > 1 or not target.model.is_compiled:
             return InBatches(self, target, stream)
         return InKernel(self, target, stream)
 
@@ -101,8 +103,8 @@ class Walk(RootRecursion):
         return self.sampler.cost + self.slope_cost
 
     def iterate(self, x: Floats, first: int, count: int) -> None:
-        steps = self.chain.steps.after(self.done)
-        failure = self._kernel(self._address, x, first, count, self._gammas, steps)
+        steps, table = self.chain.next_steps(self.done, count)
+        failure = self._kernel(self._address, x, first, count, self._gammas, steps, table)
         self.done, self.first_move = self._record[["done", "first_move"]].item()
         if failure == root.OVERFLOW:
             self.fail()
@@ -140,7 +142,7 @@ class Walk(RootRecursion):
 
 
 class OnOutputs(Walk):
-    source = root.OUTPUTS
+    source, least_for_a_sign = root.OUTPUTS, 16
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
@@ -191,7 +193,7 @@ class InBatches(Walk):
 
     def _draw(self) -> None:
         chain = self.chain
-        size = min(max(int(self.done**chain.steps.power / 32), 1), chain.batch)
+        size = min(max(int(self.done**chain.steps.power / _BATCH_SHARE), 1), chain.batch)
         self.sampler.vary(self.varied())
         try:
             self._batch = self.sampler.draw(min(size, chain.iterations - self.done))

@@ -25,6 +25,11 @@ from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Box, Domain
 
+_FEW = 16
+"""A chain with fewer iterations is too short to be accused of overshooting."""
+_RUNAWAY = 1e6
+"""A chain has run away if it is this many times further than steps like its first could take it."""
+
 
 @dataclass(frozen=True)
 class RootJob(Chain):
@@ -54,6 +59,16 @@ class Tally(NamedTuple):
     """The mean of weight × the covariance of H."""
 
 
+class _Response(NamedTuple):
+    """How the chain, linearised at its last iterate, responds to its noise and to its start."""
+
+    covariance: Floats
+    """Of the estimate. The other fields are those of a `Report`."""
+    memory: float
+    stride: float
+    bouncing: bool
+
+
 class RootRecursion(Recursion):
     """Subclasses iterate, and keep `theta` (the fine chain's point) and `first_move` up to date."""
 
@@ -61,6 +76,8 @@ class RootRecursion(Recursion):
     first_move = 0.0
     done = 0
     emphasis = 0.0
+    least_for_a_sign = 0
+    """The iterations without which the slope has too few samples for its sign to be trusted."""
 
     def __init__(self, chain: RootJob, target: Target, stream: Stream) -> None:
         assert isinstance(target, Root)
@@ -135,7 +152,7 @@ class RootRecursion(Recursion):
 
     def _ran_away(self) -> bool:
         reach = np.abs(self.start).sum() + self.done * self.first_move
-        return not np.abs(self.theta - self.start).sum() <= 1e6 * reach
+        return not np.abs(self.theta - self.start).sum() <= _RUNAWAY * reach
 
     def fail(self, error: MlsaError | None = None) -> NoReturn:
         """Name the deepest cause of a sample that is not finite, or else of divergence."""
@@ -154,37 +171,39 @@ class RootRecursion(Recursion):
             self.fail()
         point = self.domain.project(self.theta)
         slope = self._slope(point) or Slope(np.zeros((d, d)), np.zeros((1, d, d)), *[np.eye(d)] * 2)
-        if chain.index == 0 and not slope.least > 0:
+        if chain.index == 0 and chain.iterations >= self.least_for_a_sign and not slope.least > 0:
             # The start comes first: a chain of the right sign may overshoot to where H turns back.
             self._check_sign(self.start, first := self._slope(self.start))
             if first is None or not first.least > 0:
                 self._check_sign(point, slope)
         return slope
 
-    def _covariance(self, slope: Slope, tally: Tally) -> tuple[Floats, float]:
-        """Of the estimate, and the largest share of the starting error that it keeps."""
+    def _response(self, slope: Slope, tally: Tally) -> _Response:
         chain, basis = self.chain, slope.basis
         jacobian = slope.within(slope.matrix)
         # Equal eigenvalues are moved apart, since they may share their eigenvectors.
         jacobian += np.diag(1e-4 * np.arange(len(jacobian)) * np.diag(jacobian))
         values, vectors = np.linalg.eig(jacobian)
         rates = values.astype(np.complex128)
-        last = chain.steps.gain / (chain.steps.offset + self.done) ** chain.steps.power
-        if self.done >= 16 and ((np.abs(1 - last * rates) > 1) & (last * rates.real > 1)).any():
-            self.fail()  # even the last step overshoots by more than it corrects
+        last = chain.steps.at(self.done) * rates
+        # Even the last step overshoots by more than it corrects.
+        bouncing = self.done >= _FEW and bool(((np.abs(1 - last) > 1) & (last.real > 1)).any())
+        if bouncing and not tally.projections.any():
+            self.fail()
+        stride = chain.steps.at(self.done // 2 + 1) * rates.real.max(initial=0.0)
         work = np.full((2, len(rates)), 0.0 if chain.averaged else 1.0, np.complex128)
         gains = np.zeros((len(self.ends), len(rates), len(rates)), np.complex128)
-        respond(tuple(chain.steps), self.emphasis, chain.averaged, self.ends, rates, work, gains)
+        steps = chain.steps.formula, chain.steps.knots(self.done)
+        respond(*steps, self.emphasis, chain.averaged, self.ends, rates, work, gains)
         into, back = np.linalg.pinv(vectors) @ basis.T @ self.matrix, basis @ vectors
         modes = (gains * (into @ tally.noise @ into.conj().T)).sum(0)
         total = tally.weights.sum() if chain.averaged else 1.0
         memory = np.abs(work[0]).max(initial=0.0) / total
-        return (back @ modes @ back.conj().T).real / total**2, memory
+        return _Response((back @ modes @ back.conj().T).real / total**2, memory, stride, bouncing)
 
     def _heads_out(self, residual: Floats, slope: Slope) -> bool:
         """Whether this mean of H leads out of the domain, and not back from its boundary."""
-        gain, denominator, power = self.chain.steps.after(self.done)
-        reach = 1 / max(slope.least, denominator**power / (gain * self.done))
+        reach = 1 / max(slope.least, 1 / (self.chain.steps.at(self.done) * self.done))
         goal = self.domain.project(self.theta) - reach * self.matrix @ residual
         return not np.allclose(self.domain.project(goal), goal, 1e-12, 0)
 
@@ -192,7 +211,7 @@ class RootRecursion(Recursion):
         slope, tally, d = self._checked_slope(), self.tally(), len(self.start)
         if not np.isfinite(tally.noise).all():
             self.fail()
-        covariance, memory = self._covariance(slope, tally)
+        covariance, memory, stride, bouncing = self._response(slope, tally)
         variance, weights = np.maximum(np.diag(covariance), 0.0), tally.weights
         window = slice(0 if memory > FORGOTTEN else -1, None)
         weight = weights[window].sum()
@@ -223,4 +242,5 @@ class RootRecursion(Recursion):
             np.full(d, slope.least),
             np.full(d, projected),
             self.own_scores(window),
+            *(np.full(d, float(each)) for each in (memory, stride, bouncing)),
         )

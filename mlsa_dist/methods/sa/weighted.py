@@ -7,11 +7,12 @@ levels where `mlsa` takes ln(1/ε). As for every SA method, ε fixes a rate and 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Self
 
 from pydantic import Field
 
+from mlsa_dist.errors import InputError
 from mlsa_dist.methods.counts import levels_to_reach, power
 from mlsa_dist.methods.moments import level_weights
 from mlsa_dist.methods.sa import allocation
@@ -24,21 +25,38 @@ class ML2RSA(MLSA):
     """Multilevel stochastic approximation with weights that cancel most of the bias."""
 
     name: ClassVar[str] = "ml2r-sa"
+    ratios: ClassVar[tuple[int, ...]] = (2,)
 
     levels: int | None = Field(None, ge=2, le=25)
     """R. By default the fewest that leave a bias of order ε."""
 
-    def _levels(self, coarsest: int, accuracy: float) -> int:
-        factor = min(power(accuracy, -1 / self.weak_order), 1e300)
-        levels = 2
-        while levels * (levels - 1) < 2 * levels_to_reach(factor / coarsest**levels, self.ratio):
+    def check_accuracy(self, coarsest: int, accuracy: float) -> None:
+        """Two levels serve any accuracy."""
+
+    def level_count(self, accuracy: float) -> int:
+        assert self.coarsest is not None
+        if self.levels is not None:
+            return self.levels
+        factor, levels = min(power(accuracy, -1 / self.weak_order), 1e300), 2
+        while levels * (levels - 1) < 2 * levels_to_reach(
+            factor / self.coarsest**levels, self.ratio
+        ):
             levels += 1
         return levels
 
+    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+        """Up to where the two finest levels of `mlsa` lie, since the weights need no finer."""
+        first, *others = super().ladders(target, accuracy)
+        yield from (first, *others[:-1])
+
     def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
-        assert self.coarsest is not None
-        levels = self.levels or self._levels(self.coarsest, accuracy)
-        resolutions = [self.coarsest * self.ratio**level for level in range(levels)]
+        resolutions = self.resolutions(accuracy)
+        levels = len(resolutions)
+        if levels < 2 or levels != (self.levels or levels):
+            raise InputError(
+                f"`samples` has {levels} count(s), but needs {self.levels or '2 or more'}: "
+                "one for each level."
+            )
         target.model.check_legs(Rung(resolutions[-1], None, 1).legs)
         weights = level_weights(levels, self.ratio, self.weak_order).tolist()
         biases = [1 / resolution for resolution in resolutions]
