@@ -15,7 +15,7 @@ from mlsa_dist.models import Model
 from mlsa_dist.outcome import Floats
 from mlsa_dist.study import limits, values
 from mlsa_dist.study.userfiles import UserFiles
-from mlsa_dist.targets import Function, Target, target_class
+from mlsa_dist.targets import Function, TailRisk, Target, target_class
 
 PARAMS = "params."
 FUNCTIONS = ("payoff", "residual", "projection")
@@ -138,11 +138,7 @@ def expand(subject: Subject, sweep: Mapping[str, list[Any]], reference: Any) -> 
             targets.append(subject.build(swept))
         if targets[-1].components != targets[0].components:
             raise InputError("sweep: every case must have the same components.")
-    problem = subject.problem or next(
-        (each for each in catalog.problems().values() if each.model.same_code(subject.model)), None
-    )
-    if problem and problem.model.table is None and subject.model.table is not None:
-        problem = None  # its true values are those of the scenarios that the table replaced
+    problems = _problems_of(subject)
     if isinstance(reference, str) and ".py:" in reference.lower():
         with values.within("reference"):
             reference = subject.files.get(reference)
@@ -152,10 +148,38 @@ def expand(subject: Subject, sweep: Mapping[str, list[Any]], reference: Any) -> 
             swept,
             {key: v for key, v in swept.items() if values.canonical(v) != unswept[key]},
             target,
-            _reference(given, target, problem),
+            _reference(given, target, problems),
         )
         for swept, target, given in zip(combinations, targets, references, strict=True)
     )
+
+
+def _problems_of(subject: Subject) -> list[catalog.Problem]:
+    """The catalog problems whose true values hold for this model.
+
+    Several may share their dynamics, and each knows only its own parameters and payoffs.
+    """
+    model = subject.model
+    if subject.problem:
+        # A table that replaces drawn scenarios has true values of its own.
+        swapped = subject.problem.model.table is None and model.table is not None
+        return [] if swapped else [subject.problem]
+    return [
+        each
+        for each in catalog.problems().values()
+        if each.model.same_code(model) and each.model.params.keys() <= model.params.keys()
+    ]
+
+
+def _known(target: Target, problems: list[catalog.Problem]) -> Floats | None:
+    """The true value of each component, from the first problem that has them."""
+    if isinstance(target, TailRisk) and target.has_alpha_list:
+        levels = [_known(target.at(alpha), problems) for alpha in target.alphas]
+        if any(each is None for each in levels):
+            return None
+        return np.array(levels).T.ravel()
+    found = (problem.reference(target) for problem in problems)
+    return next((np.array(each, np.float64) for each in found if each is not None), None)
 
 
 def _per_case(reference: Any, cases: int, components: int) -> list[Any]:
@@ -168,18 +192,18 @@ def _per_case(reference: Any, cases: int, components: int) -> list[Any]:
     return [reference] * cases
 
 
-def _reference(given: Any, target: Target, problem: catalog.Problem | None) -> Floats:
+def _reference(given: Any, target: Target, problems: list[catalog.Problem]) -> Floats:
     components = target.components
     result = np.full(len(components), np.nan)
     if isinstance(target, Function) and (given is None or callable(given)):
         for index, node in enumerate(target.nodes.tolist()):
             if given is not None:
                 result[index] = _call_reference(given, dict(zip(target.over, node, strict=True)))
-            elif problem and (known := problem.reference(target.at(node))) is not None:
+            elif (known := _known(target.at(node), problems)) is not None:
                 result[index] = known[0]
         return result
     if given is None:
-        if problem and (known := problem.reference(target)) is not None:
+        if (known := _known(target, problems)) is not None:
             result[:] = known
         return result
     if not isinstance(given, Mapping):
