@@ -18,8 +18,9 @@ from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.outcome import Extra, Outcome
-from mlsa_dist.study import limits, values
+from mlsa_dist.study import limits, usermethods, values
 from mlsa_dist.study.cases import Case, Subject, expand, read_sweep
+from mlsa_dist.study.contract import checked_plan
 from mlsa_dist.study.settings import Labelled, read_methods
 from mlsa_dist.targets import Root, Target
 
@@ -46,7 +47,7 @@ class Planned(NamedTuple):
         unknowns = target.components if isinstance(target, Root) else ()
         start = self.method.starts[self.accuracy].draw(stream, unknowns)
         method = self.method.starting_at(self.accuracy, start)
-        outcome = yield from method.plan(target, self.accuracy).rounds()
+        outcome = yield from _plan(method, target, self.accuracy).rounds()
         by_name = start if isinstance(start, dict) else dict.fromkeys(target.components, start)
         drawn = Extra(("component",), [by_name.get(name, np.nan) for name in target.components])
         return dataclasses.replace(outcome, extras={**outcome.extras, "start": drawn})
@@ -175,6 +176,8 @@ def default_store(study: Study) -> Path:
 
 
 def _plan(method: Method, target: Target, accuracy: float) -> Plan:
+    if usermethods.is_users(type(method)):
+        return checked_plan(method, target, accuracy)
     try:
         return method.plan(target, accuracy)
     except (OverflowError, ZeroDivisionError, MemoryError):

@@ -90,7 +90,7 @@ class UserFiles:
                 exec(_FreshLoader(name, str(path)).get_code(name), vars(module))
         except (Exception, SystemExit) as error:
             del modules[name]
-            raise ModelError(_explain(error, path)) from None
+            raise ModelError(explain(error, path)) from None
         return module
 
 
@@ -135,7 +135,8 @@ def _importing(folder: Path, modules: dict[str, ModuleType]) -> Iterator[None]:
         sys.modules.update(hidden)
 
 
-def _explain(error: BaseException, path: Path) -> str:
+def explain(error: BaseException, path: Path) -> str:
+    """An error in one line, with the last line of the user's files that it passed through."""
     file, line = str(path), None
     for frame in traceback.extract_tb(error.__traceback__):
         place = Path(frame.filename)
