@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from mlsa_dist.analysis.bootstrap import deviations
 from mlsa_dist.analysis.replicas import Replicas, Row, bounded, record
 from mlsa_dist.analysis.stores import DONE, FAILED, PENDING, REPLICA, Results
+from mlsa_dist.display import shown_as
 from mlsa_dist.errors import InputError
 from mlsa_dist.outcome import Floats
 from mlsa_dist.store.labels import with_label
@@ -25,7 +26,10 @@ def summarize(
     `_high` bounds. They use every finished replica, flagged or not. Without a reference, `rmse`,
     `bias` and `coverage` are NaN, and `sd` is the spread alone, which excludes bias.
     """
-    return with_label(summary_of(Replicas(results, component, confidence)))
+    from mlsa_dist.analysis.notebook import summary_html  # it builds on this module
+
+    replicas = Replicas(results, component, confidence)
+    return shown_as(with_label(summary_of(replicas)), lambda: summary_html(replicas))
 
 
 def summary_of(replicas: Replicas) -> xr.Dataset:

@@ -1,8 +1,9 @@
-"""Progress on stderr: a bar in a terminal or a notebook, and plain lines in a log."""
+"""Progress: a bar in a terminal or a notebook, and plain lines on stderr in a log."""
 
+import html
 import sys
 import time
-from typing import Any, Self
+from typing import Self
 
 from mlsa_dist.runtime.engine import Engine, Overdue
 
@@ -25,6 +26,85 @@ def _describe(overdue: list[Overdue]) -> str:
     return f"The task {name} has run for {duration(seconds)}{forecast}{others}"
 
 
+class _Lines:
+    """For a log: a line at a time, and ever more rarely."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+
+    def draw(self, share: float | None, detail: str) -> None:
+        print(self._line(share, detail), file=sys.stderr, flush=True)
+
+    def _line(self, share: float | None, detail: str) -> str:
+        percent = "" if share is None else f"{int(100 * share)}%, "
+        return f"{self._title}: {percent}{detail}"
+
+    def pause(self, elapsed: float) -> float:
+        """The seconds until the next drawing."""
+        return min(max(2.0, elapsed / 5), 60.0)
+
+    def close(self) -> None:
+        pass
+
+
+class _TerminalBar(_Lines):
+    def __init__(self, title: str) -> None:
+        from rich import progress
+        from rich.console import Console
+        from rich.table import Column
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(bar_width=24),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[detail]}", markup=False, table_column=Column()),
+            console=Console(stderr=True, force_jupyter=False),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task(title, total=None, detail="")
+        self._bar.start()
+
+    def draw(self, share: float | None, detail: str) -> None:
+        total = None if share is None else 1.0
+        self._bar.update(self._task, total=total, completed=share or 0, detail=detail, refresh=True)
+
+    def pause(self, elapsed: float) -> float:
+        return _REDRAW_SECONDS
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+class _NotebookBar(_Lines):
+    """One output that is updated in place, which every front end can do without widgets."""
+
+    def __init__(self, title: str) -> None:
+        super().__init__(title)
+        self._output = sys.modules["IPython.display"].display(
+            {"text/plain": title}, raw=True, display_id=True
+        )
+
+    def draw(self, share: float | None, detail: str) -> None:
+        line, value = self._line(share, detail), "" if share is None else f' value="{share:.3f}"'
+        bar = f"<progress{value}></progress> {html.escape(line)}"
+        self._output.update({"text/html": bar, "text/plain": line}, raw=True)
+
+    def pause(self, elapsed: float) -> float:
+        return _REDRAW_SECONDS
+
+    def close(self) -> None:
+        self._output.update({"text/html": "", "text/plain": ""}, raw=True)
+
+
+def _open_view(title: str) -> _Lines:
+    shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _NotebookBar(title)
+    return _TerminalBar(title) if sys.stderr.isatty() else _Lines(title)
+
+
 class Progress:
     """Shows the share of the work that is done, not of the tasks. A short run shows nothing."""
 
@@ -33,15 +113,14 @@ class Progress:
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS if enabled else float("inf")
         self._first: tuple[float, float] | None = None
-        self._bar: Any = None
-        self._plain: bool | None = None
+        self._view: _Lines | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar:
-            self._bar.stop()
+        if self._view:
+            self._view.close()
 
     def due(self) -> bool:
         return time.monotonic() >= self._due
@@ -61,33 +140,6 @@ class Progress:
             steady = since > 3 and gained > 0
             seconds = since * (1 - share) / gained if steady else left / engine.pool.slots
             detail += f", {duration(max(seconds, 1))} left"
-        if self._plain is None:
-            self._open()
-        if self._bar:
-            total = None if share is None else 1.0
-            self._bar.update(0, total=total, completed=share or 0, detail=detail, refresh=True)
-            self._due = now + _REDRAW_SECONDS
-        else:
-            percent = "" if share is None else f"{int(100 * share)}%, "
-            print(f"{self._title}: {percent}{detail}", file=sys.stderr, flush=True)
-            self._due = now + min(max(2.0, (now - self._start) / 5), 60.0)
-
-    def _open(self) -> None:
-        self._plain = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        if self._plain:
-            return
-        from rich import progress
-        from rich.console import Console
-
-        self._bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(bar_width=24),
-            progress.TaskProgressColumn(),
-            progress.TextColumn("{task.fields[detail]}", markup=False),
-            console=Console(stderr=True),
-            auto_refresh=False,
-            transient=True,
-            redirect_stdout=False,
-        )
-        self._bar.add_task(self._title, total=None, detail="")
-        self._bar.start()
+        self._view = self._view or _open_view(self._title)
+        self._view.draw(share, detail)
+        self._due = now + self._view.pause(now - self._start)

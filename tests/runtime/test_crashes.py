@@ -2,21 +2,21 @@
 
 import ctypes
 import json
+import re
 import signal
 import subprocess
 import threading
 
 import dask
-import numpy as np
 import pytest
 
 import mlsa_dist as mlsa
-from mlsa_dist.runtime import engine, progress
+from mlsa_dist.runtime import drive, engine, progress
 from mlsa_dist.runtime.batch import Batch
 from mlsa_dist.runtime.crashes import Suspects
 from mlsa_dist.runtime.sites import base
 from tests.runtime.support import MLSA, environment, run
-from tests.runtime.toys import Draw
+from tests.runtime.toys import Draw, toy_study
 
 SA = {"name": "sa", "start": 1, "step": {"gain": 1}}
 MODEL = """\
@@ -110,24 +110,26 @@ def test_a_model_or_a_level_that_always_kills_is_not_tried_for_ever(finished, sk
     assert len(suspects.hopeless(rest)) == skipped
 
 
-def test_a_task_far_beyond_its_forecast_is_named(tmp_path, monkeypatch):
+def test_a_task_far_beyond_its_forecast_is_named(monkeypatch):
     monkeypatch.setattr(engine, "OVERDUE_SECONDS", 0.2)
     named, lines = threading.Event(), []
 
     def show(line, **_):
         lines.append(line)
-        if "has run for" in line:
+        if "endless has run for" in line:
             named.set()
 
-    def sample(level, n, rng, p):
-        if p.endless and n > 3:
+    class Endless(Draw):
+        def run(self, target, stream):
             assert named.wait(120)
-        return rng.normal(size=n), np.zeros(n)
+            return super().run(target, stream)
+
+    def rounds():
+        yield [Draw("short", 1)]
+        yield [Draw("long", 1e9, pause=1.0), Endless("endless", 1)]
 
     monkeypatch.setattr(progress, "print", show, raising=False)
-    target = mlsa.ValueAtRisk(mlsa.LevelModel(sample, {"endless": 0}), 0.9)
-    study = mlsa.Study(target=target, methods=[SA], accuracy=0.1, sweep={"params.endless": [0, 1]})
-    assert (mlsa.run(study, tmp_path / "s.zarr", workers=2).status == 1).all()
-    late = next(line for line in lines if "has run for" in line)
-    assert "The task sa-case=1-accuracy=0.1-replica=0-level-0 has run for" in late
-    assert "against a forecast of" in late
+    drive(rounds(), toy_study()._cases[0].target, (1,), workers=2, progress="toy")
+    late = [line for line in lines if "has run for" in line]
+    assert re.search(r"The task toy-replica=0-endless .* s, against a forecast of \S+ s$", late[-1])
+    assert not any("-long" in line or "more are late" in line for line in late)
