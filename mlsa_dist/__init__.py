@@ -1,7 +1,7 @@
 """Multilevel stochastic approximation and multilevel Monte Carlo.
 
-The names below, `mlsa_dist.analysis` and `mlsa_dist.catalog` are the public API. They load on
-first use, so that the command line starts without numba or xarray.
+The names below and the modules `analysis`, `catalog`, `extend` and `path` are the public API. They
+load on first use, so that the command line starts without numba or xarray.
 """
 
 from importlib import import_module
@@ -66,7 +66,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("analysis", "catalog"):
+    if name in ("analysis", "catalog", "extend", "path"):
         return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
@@ -75,4 +75,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "analysis", "catalog"]
+    return [*__all__, "analysis", "catalog", "extend", "path"]

@@ -52,7 +52,7 @@ def call_price(spot: float, strike: float, rate: float, vol: float, time: float 
     return spot * normal_cdf(d + spread / 2) - bond * normal_cdf(d - spread / 2)
 
 
-def _above(level: float, p: Any) -> float:
+def chance_above(level: float, p: Any) -> float:
     if level <= 0:
         return 1.0
     return normal_cdf((math.log(p.spot / level) + p.rate) / p.vol - p.vol / 2)
@@ -67,7 +67,7 @@ def expectation(payoff: Any, p: Any) -> float | None:
         None: forward,
         call: price,
         put: price - p.spot + discount * p.strike,
-        digital: 100 * discount * _above(p.strike, p),
+        digital: 100 * discount * chance_above(p.strike, p),
         smooth: discount * (variance + (forward - p.strike) ** 2) / p.strike,
         shortfall: p.price - price,
     }.get(payoff)
@@ -91,7 +91,7 @@ def reference(target: Any) -> list[float] | None:
     if target.kind == "mean":
         return None if (mean := expectation(target.function, p)) is None else [mean]
     if target.kind == "probability" and target.function is None:
-        above = _above(target.threshold, p)
+        above = chance_above(target.threshold, p)
         return [1 - above if target.above is None else above]
     if target.kind in ("var", "es"):
         return _tail(target, p)

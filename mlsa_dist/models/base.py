@@ -81,11 +81,35 @@ class Sampler(ABC):
             yield self.draw(size)
 
 
+class Event(NamedTuple):
+    """That a value is above a threshold, or else that it is at or below it."""
+
+    threshold: float
+    above: bool
+
+    def holds(self, values: Floats) -> Floats:
+        hit = values > self.threshold if self.above else values <= self.threshold
+        return hit.astype(float)
+
+
 class Program(ABC):
     """A model and a payoff, checked and compiled as their code stood at one moment."""
 
     outputs: int
     notices: Sequence[str] = ()
+    event: Event | None = None
+    """If set, the program draws the chance of this event in place of the payoff."""
+
+    def for_mean(self, event: Event | None = None) -> Program:
+        """A program whose legs have the same means as this one's, and vary less if that can be.
+
+        Given an event, it is either this program or one that draws the event's chance.
+        """
+        return self
+
+    def without_payoff(self) -> Program | None:
+        """One that draws what this program's payoff is given, if that is not the model's output."""
+        return None
 
     @abstractmethod
     def sampler(
@@ -197,8 +221,10 @@ class Model(ABC):
         """The same model with other values for some of its parameters."""
         return self._with(self.values.updated(overrides))
 
-    def varying(self, names: tuple[str, ...]) -> Self:
-        """The same model, ready for these parameters to take any real values."""
+    def varying(
+        self, names: tuple[str, ...], box: Mapping[str, Sequence[float]] | None = None
+    ) -> Self:
+        """The same model, ready for these parameters to take any real values, or those of a box."""
         return self._with(self.values.as_floats(names))
 
     def _with(self, params: Params) -> Self:

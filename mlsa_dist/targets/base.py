@@ -18,7 +18,7 @@ from mlsa_dist.errors import InputError, ModelError, suggest
 from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg, Model, Sampler
-from mlsa_dist.models.base import Function, Program, Varied, check_function
+from mlsa_dist.models.base import Event, Function, Program, Varied, check_function
 from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.models.records import recorded_params
 
@@ -110,9 +110,15 @@ class Target(ABC):
         return self.program.sampler(legs, stream, varied, lanes, points)
 
     @property
+    def event(self) -> Event | None:
+        """What must hold of the payoff, if the mean that is wanted is a probability."""
+        return None
+
+    @cached_property
     def integrand_program(self) -> Program:
         """The program behind `integrand_sampler`."""
-        return self.program
+        with global_compiler_lock:
+            return self.program.for_mean(self.event)
 
     def integrand_sampler(
         self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any

@@ -4,11 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
-import numpy as np
-
 from mlsa_dist.errors import InputError
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.models.base import Function, Leg, Sampler
+from mlsa_dist.models.base import Event, Function, Leg, Sampler
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets.base import Target, check_number
 
@@ -59,14 +57,19 @@ class Probability(Expectation):
     def threshold(self) -> float:
         return float(self.arguments["below" if self.above is None else "above"])
 
+    @property
+    def event(self) -> Event:
+        return Event(self.threshold, self.above is not None)
+
     def integrand(self, samples: Floats) -> Floats:
-        hit = samples <= self.threshold if self.above is None else samples > self.threshold
-        return hit.astype(np.float64)
+        return self.event.holds(samples)
 
     def integrand_sampler(
         self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any
     ) -> Sampler:
         sampler = super().integrand_sampler(legs, stream, *args, **kwargs)
+        if self.integrand_program.event is not None:
+            return sampler
         return cast(Sampler, _Indicators(sampler, self))
 
 

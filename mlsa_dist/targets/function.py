@@ -47,7 +47,7 @@ class Function(Target):
             )
         over = {name: self._checked_range(name, ends) for name, ends in self.over.items()}
         object.__setattr__(self, "over", over)
-        object.__setattr__(self, "model", self.model.varying(tuple(over)))
+        object.__setattr__(self, "model", self.model.varying(tuple(over), over))
 
     def _checked_range(self, name: str, ends: Any) -> tuple[float, float]:
         self.model.values.require(name)
@@ -105,8 +105,8 @@ class Function(Target):
 
     @cached_property
     def bare_program(self) -> Program:
-        """The model without the payoff, for nodes that share their paths."""
-        return self.model.program()
+        """`integrand_program` without its payoff, for nodes that share their paths."""
+        return self.integrand_program.without_payoff() or self.model.program()
 
     def check(self) -> list[str]:
         notices = super().check()

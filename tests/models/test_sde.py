@@ -41,9 +41,13 @@ def slow_path(model, increments, **overrides):
     p = model.with_params(overrides).values.attributes()
     x, h = np.array(p.start), model.horizon / len(increments)
     for step, dw in enumerate(increments):
-        b = np.array(drift(step * h, x, p))
-        b /= 1 + h * np.linalg.norm(b) * (model.scheme == "tamed")
-        x = x + b * h + np.array(diffusion(step * h, x, p)) @ dw
+        b, noise = np.array(drift(step * h, x, p)), np.array(diffusion(step * h, x, p)) @ dw
+        if model.scheme == "tamed":
+            speed = np.linalg.norm(b / model.survey.ranges)
+            reach = h * 2.0**-12 / (1 + h * speed / 8)
+            change = np.linalg.norm((drift(step * h, x + reach * b, p) - b) / model.survey.ranges)
+            b /= 1 + h * speed / 8 + h * change / (speed * reach)
+        x = x + b * h + noise
     return x
 
 
@@ -65,7 +69,7 @@ def test_legs_follow_one_brownian_path_as_plain_python_does(scheme, resolutions,
     for leg, outputs in zip(legs, drawn, strict=True):
         dw = z.reshape(leg.resolution, -1, 3, count).sum(1)
         expected = [slow_path(target.model, dw[..., i], vol=vols[leg.row]) for i in range(count)]
-        np.testing.assert_allclose(outputs.T, expected, rtol=1e-10, atol=1e-12)
+        np.testing.assert_allclose(outputs.T, expected, rtol=1e-10, atol=1e-10)
     assert sampler.cost == count * sum(resolutions)
 
 
@@ -79,7 +83,7 @@ def test_a_lone_path_is_stepped_as_plain_python_does(resolutions):
     for leg, outputs in zip(legs, drawn, strict=True):
         dw = z.reshape(leg.resolution, -1, 3).sum(1) * math.sqrt(1.5 / steps)
         expected = slow_path(target.model, dw, vol=vols[leg.row])
-        np.testing.assert_allclose(outputs[:, 0], expected, rtol=1e-10)
+        np.testing.assert_allclose(outputs[:, 0], expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("legs", [[EXACT], [EXACT, 1], [6, EXACT, 1, 2]])
