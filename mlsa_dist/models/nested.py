@@ -15,6 +15,7 @@ from numba import types
 from mlsa_dist.errors import InputError, ModelError
 from mlsa_dist.kernels.compiler.lanes import floats
 from mlsa_dist.kernels.compiler.translate import definition
+from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.kernels.sampling import blocks
 from mlsa_dist.kernels.sampling.nested import nested_block
 from mlsa_dist.models.base import EXACT, Function, Leg, Model, check_count, check_function
@@ -136,6 +137,7 @@ class NestedProgram(CompiledProgram):
 
     def _on_table(self, table: ScenarioTable) -> Function:
         """Try the loss on some rows, and return the function that draws one."""
+        table = table.spelled_as(Reach(self.model.functions).names)
         rows = [table.row(i) for i in np.linspace(0, len(table) - 1, _ROWS_TRIED).astype(int)]
         # A loss may take a table's only column as a row of one entry, or as a plain number.
         bare = len(rows[0]) == 1 and self._accepts([row[0] for row in rows])

@@ -37,6 +37,8 @@ def read(folder, content, **options):
         'fund,rate\n"1,101.5",0.02\n"98.25",(0.01)\n120,0.035\n',
         "ESG run, year end\nSeed,42\n\n fund , rate \n1101.5 , 0.02\n\n98.25,-0.01\n,\n120,.035",
         ",fund,rate\n0,1101.5,0.02\n1,98.25,-0.01\n2,120,0.035\n",
+        "date,fund,rate,index\n,EUR,%,\n46387,1101.5,0.02,1\n"
+        "46387,98.25,-0.01,2\n46387,120,0.035,3\n",
         "Scenario ID,fund,rate\n17,1101.5,0.02\n4,98.25,-0.01\n90,120,0.035\n",
         "name,fund,date,rate,note\nup,1101.5,31.12.2026,0.02,\nS2,98.25,31.12.2026,-0.01,low\n"
         "flat,120,31.12.2026,0.035,\nSource: our generator\n",
@@ -107,6 +109,10 @@ def test_titles_become_attributes(tmp_path):
     assert read(tmp_path, "fund,1,5,10\n1.5,2,3,4\n").columns == ("fund", "x1", "x5", "x10")
 
 
+def test_a_share_index_is_no_index_of_rows(tmp_path):
+    assert read(tmp_path, "index,rate\n4512,0.5\n3890,0.2\n").columns == ("index", "rate")
+
+
 def test_a_workbook(tmp_path):
     path = tmp_path / "esg.xlsx"
     with pd.ExcelWriter(path) as book:
@@ -148,7 +154,8 @@ def three_ways(y, z, p):
 
 
 def test_samplers_draw_rows_by_weight_on_a_worker_too():
-    model = mlsa.NestedModel(mlsa.ScenarioTable(FRAME, [1, 0, 3]), three_ways, inner_dim=1)
+    table = mlsa.ScenarioTable(FRAME.rename(columns=str.upper), [1, 0, 3])
+    model = mlsa.NestedModel(table, three_ways, inner_dim=1)
     target = pickle.loads(dumps(mlsa.Mean(model)))
     fund, rate, product = target.sampler([Leg(2)], Stream.named("rows")).draw(10_000)[0]
     assert set(zip(fund, rate, strict=True)) == {(1101.5, 0.02), (120.0, 0.035)}

@@ -21,9 +21,14 @@ log = logging.getLogger("mlsa_dist")
 
 _INDEX = re.compile(
     r"(s[cz][eé]n(ario)?|sim(ulation)?|trial|path|run|row|iter(ation)?|sample|draw)?"
-    r"_?(id|index|idx|no|nr|num|number)?|unnamed_0|n|i",
+    r"_?(id|index|idx|no|nr|num|number)?|unnamed_0",
     re.I,
 )
+_MAY_BE_INDEX = re.compile(r"index|num|number|n|i", re.I)
+"""These may as well title a share index or a count of lives, unless they count the rows."""
+_DATE = re.compile(r"(\w+_)?(date|datum)|as_?of|stichtag", re.I)
+_EARLIEST_DATE = 10_000
+"""1927, as a spreadsheet's serial number. A date written as 20261231 is larger still."""
 WEIGHT = re.compile(r"weights?|prob(ability)?", re.I)
 
 
@@ -55,35 +60,37 @@ def _find(title: str, titles: list[str], what: str) -> int:
 
 
 def _counts_rows(values: Floats) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _is_index(title: str, values: Floats, is_file: bool) -> bool:
-    """Whether a leading column only numbers the scenarios. A frame's author has chosen its own."""
-    if not (_INDEX.fullmatch(attribute(title)) if is_file else title == "Unnamed: 0"):
+def _is_label(title: str, values: Floats) -> bool:
+    """Whether a column of whole numbers only numbers the scenarios, or dates them."""
+    name = attribute(title)
+    if (values != np.round(values)).any():
         return False
-    if len(title) == 1 and title.isalpha():  # `n` may well be a count of lives
-        return _counts_rows(values)
-    return bool((values == np.round(values)).all()) and len(np.unique(values)) == len(values)
+    if _DATE.fullmatch(name):
+        return bool(values.min() >= _EARLIEST_DATE)
+    if _MAY_BE_INDEX.fullmatch(name):
+        return len(values) > 1 and _counts_rows(np.sort(values))
+    return bool(_INDEX.fullmatch(name)) and len(np.unique(values)) == len(values)
 
 
 def _scenario_columns(
     cells: Cells, candidates: list[int], decimal: str, is_file: bool
 ) -> dict[int, Floats]:
-    """All that hold numbers, but for an index."""
+    """All that hold numbers, but for a file's index and dates. A frame's author chose its own."""
     titles = cells.titles
     found = {j: v for j in candidates if (v := cells.numbers(j, decimal, False)) is not None}
-    while len(found) > 1:
-        j, values = next(iter(found.items()))
-        if any(titles) and _is_index(titles[j], values, is_file):
+    for j, values in list(found.items()):
+        may_be_label = titles[j] == "Unnamed: 0" or (is_file and any(titles))
+        if may_be_label and len(found) > 1 and _is_label(titles[j], values):
             del found[j]
-            continue
-        if is_file and _counts_rows(values):
+    for j, values in list(found.items())[: is_file and len(found) > 1]:
+        if len(values) > 2 and _counts_rows(values):
             log.warning(
                 f"Column {titles[j] or j + 1!r} counts the rows, and is kept as y[0]. If it is an "
                 "index, title it `id`, or name the other columns with `columns`."
             )
-        break
     return found
 
 
@@ -113,6 +120,8 @@ def choose(
             for j, title in enumerate(titles)
             if j not in weighing and not (empty[j] and (not title or all(empty[j:])))
         ]
+        for j in (j for j in candidates if empty[j]):
+            cells.fail(0, j, "is empty, as is all below. Name the columns to take with `columns`.")
     decimal = decimal or cells.decimal_mark(candidates + weighing, point_is_usual)
 
     def required(column: int) -> Floats:

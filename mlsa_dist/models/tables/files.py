@@ -87,9 +87,11 @@ def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
         if encoding:
             raise InputError(f"byte {error.start} is not valid in {encoding}.") from None
         text, assumed = data.decode("cp1252", "replace"), True
-    if "\0" in text:
+    if re.search(r"[\x01-\x08]", text[:4096]):
         raise InputError("this is neither a text file nor an xlsx workbook.")
-    return re.sub(rb"\r+\n|\r", b"\n", text.lstrip("\ufeff").encode()), assumed
+    # Exports of fixed width pad their cells with NUL.
+    data = text.lstrip("\ufeff").replace("\0", " ").encode()
+    return re.sub(rb"\r+\n|\r", b"\n", data) if b"\r" in data else data, assumed
 
 
 def _split(lines: list[str], separator: str) -> Head:
@@ -134,7 +136,7 @@ def _header(head: Head) -> tuple[int, list[str]]:
         cells = {row[j] for j in numeric if j < len(row)}
         return sum(not (is_number(c) or is_missing(c)) and any(map(str.isalpha, c)) for c in cells)
 
-    # A faulty first scenario has fewer names than the header above it, and so has a title.
+    # A faulty first scenario, a row of units and a title have fewer names than the header.
     best = max(range(first), key=lambda i: (names(head[i]), i), default=None)
     if best is not None and names(head[best]):
         row = head[best]
@@ -143,7 +145,9 @@ def _header(head: Head) -> tuple[int, list[str]]:
         if terms and (len(terms) < 2 or any(a >= b for a, b in pairwise(terms))):
             return best, []
         if sum(map(bool, row)) > 1 or len(numeric) == 1:
-            return best + 1, row
+            below = head[best + 1]
+            has_units = len(numeric) > 1 and not shapes[best + 1] and names(below) > 0
+            return best + 1 + has_units, row
     start = next(i for i, shape in enumerate(shapes) if shape)
     cells = head[start][not head[start][0] :]
     is_range = len(cells) > 1 and cells == [str(j) for j in range(len(cells))]

@@ -129,6 +129,13 @@ class ScenarioTable:
         table._seal()
         return table
 
+    def spelled_as(self, used: set[str]) -> ScenarioTable:
+        """With the letter case that some code uses, so that `y.fund` finds the column `FUND`."""
+        own = self.columns or ()
+        others = {name.lower(): name for name in sorted(used - set(own))}
+        names = tuple(name if name in used else others.get(name.lower(), name) for name in own)
+        return self.named(names) if names != own and len(set(names)) == len(own) else self
+
     def __len__(self) -> int:
         return len(self.rows)
 
