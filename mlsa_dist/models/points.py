@@ -14,7 +14,7 @@ from mlsa_dist.errors import InputError
 from mlsa_dist.kernels.memory import LANES, address_of, aligned
 from mlsa_dist.kernels.random import sobol
 from mlsa_dist.kernels.random.inverse import OVERRUN
-from mlsa_dist.kernels.random.normals import Pool
+from mlsa_dist.kernels.random.normals import Pool, normals
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling import bridge, sources
 from mlsa_dist.outcome import Floats
@@ -41,11 +41,17 @@ class Points:
     inner: bool = True
     """Whether inner samples are Sobol' points too. Their bias then has no expansion in 1/K."""
 
-    def normals(self, stream: Stream, dimension: int, count: int) -> Floats:
-        """Leading normals as (dimension, sample). Sobol' points are those that a sampler draws."""
+    def normals(self, stream: Stream, dimension: int, count: int, start: int = 0) -> Floats:
+        """The leading normals of the samples from `start` on, as (dimension, sample).
+
+        Sobol' points are those that a sampler on this stream draws.
+        """
+        if not self.sobol:
+            drawn = normals(stream.child("leading", start), dimension * count)
+            return drawn.reshape(dimension, count)
         source = Source(self, stream, dimension, count)
-        source.check_count(count)
-        sources.leading_normals(source.address, count)
+        source.check_count(start + count)
+        sources.leading_normals(source.address, start, count)
         return source.rows[: dimension * count].reshape(dimension, count)
 
 
@@ -68,11 +74,11 @@ class Source:
     """The record and the memory of a source of normals, for blocks of up to `lanes` samples."""
 
     def __init__(
-        self, points: Points, stream: Stream, leading: int, lanes: int, normals: int = 0
+        self, points: Points, stream: Stream, leading: int, lanes: int, most: int = 0
     ) -> None:
-        """`normals` is the most that one `take` asks for, once the leading ones are set."""
+        """`most` is the most that one `take` asks for, once the leading ones are set."""
         self._points, self._lanes = points, lanes
-        self.random = Pool(stream.child("beside the points"), max(normals, lanes))
+        self.random = Pool(stream.child("beside the points"), max(most, lanes))
         self._record = np.zeros(1, sources.SOURCE)
         self._kept: dict[str, Any] = {}
         self.address = address_of(self._record)

@@ -119,8 +119,8 @@ def run_block(address: int, n: int, out: int, stride: int) -> int:
 
 
 @kernel
-def leading_normals(address: int, n: int) -> None:
-    start_block(address, 0, n)
+def leading_normals(address: int, sample: int, n: int) -> None:
+    start_block(address, sample, n)
 
 
 @Routine

@@ -60,6 +60,8 @@ def test_a_point_depends_only_on_its_address():
     whole = Points(sobol=True, length=100).normals(STREAM, 5, 300).reshape(5, 3, 100)
     part = Points(sobol=True, first=37, randomisation=2).normals(STREAM, 3, 50)
     np.testing.assert_array_equal(part, whole[:3, 2, 37:87])
+    later = Points(sobol=True, length=100).normals(STREAM, 5, 150, start=150)
+    np.testing.assert_array_equal(later, whole.reshape(5, -1)[:, 150:])
     assert not np.isin(whole[:, 0], whole[:, 1]).any()
 
 
