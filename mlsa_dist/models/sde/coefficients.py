@@ -55,16 +55,15 @@ class Coefficients:
         return self.evaluate(self.model.diffusion, size, t, point).reshape(-1, self.noises)
 
     def jacobian(self, t: float, x: Floats, nudges: Floats) -> Floats:
-        """The drift's, by forward differences. An entry that cannot be measured is 0."""
+        """The drift's, by forward differences."""
         rises = np.array([self.drift(t, x + nudge) for nudge in np.diag(nudges)]) - self.drift(t, x)
-        return np.nan_to_num(rises.T / nudges, nan=0.0, posinf=0.0, neginf=0.0)
+        return rises.T / nudges
 
     def check_commutative(self, t: float, x: Floats) -> None:
         """Milstein without Lévy areas needs the derivative of column k along j to be symmetric."""
         columns = self.diffusion(t, x).T
-        slopes = np.array(
-            [self.diffusion(t, x + 1e-5 * c) - self.diffusion(t, x - 1e-5 * c) for c in columns]
-        )
+        nudges = 1e-5 * self.model.horizon**0.5 * columns
+        slopes = np.array([self.diffusion(t, x + c) - self.diffusion(t, x - c) for c in nudges])
         gap = np.abs(slopes - slopes.transpose(2, 1, 0))
         tolerance = 1e-4 * np.abs(slopes).max((0, 2)) + 1e-12 * np.abs(columns).max(0)
         if (gap.max((0, 2)) > tolerance).any():

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.kernels.compiler.usercode import plain
+from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.base import Function
 from mlsa_dist.models.sde.grid import SAME_TIME
 from mlsa_dist.outcome import Floats
@@ -73,11 +74,17 @@ def scan(states: Sequence[Signals], entries: int, horizon: float) -> Features:
     times = (np.arange(count + 1) + 0.5) * (horizon / (count + 1))
     jumps: list[float] = []
     unresolved: set[tuple[int, int]] = set()
+    shapes: set[float] = set()
+    weights = Stream.named("shapes").generator().random(count + 1)
     for read in states:
         for entry, signal in enumerate(read(times)):
             low, high = signal.min(), signal.max()
             if high - low <= (rounding := _ROUNDING * max(high, -low)):
                 continue
+            # Most models' signals are one function of time, with a factor for each state.
+            if (shape := round(((signal - low) * weights).sum() / (high - low), 6)) in shapes:
+                continue
+            shapes.add(shape)
             notable = max(_NOTABLE * np.abs(signal - signal.mean()).mean(), rounding)
             changes = np.diff(signal)
             if len(places := _sudden(changes, notable)):
@@ -114,9 +121,10 @@ def _unresolved(signal: Floats, notable: float) -> set[tuple[int, int]]:
     cells, count = np.arange(1), len(signal) - 1
     for depth in range(count.bit_length() - 2):
         width, failed = count >> depth, []
+        chord = np.linspace(0.0, 1.0, width + 1)
         for cell in cells.tolist():
             own = signal[cell * width : (cell + 1) * width + 1]
-            gap = np.abs(own - np.linspace(own[0], own[-1], width + 1)).max()
+            gap = np.abs(own - chord * (own[-1] - own[0]) - own[0]).max()
             around = signal[max(cell - 1, 0) * width : (cell + 2) * width + 1]
             if gap > notable and gap > _BENT * np.ptp(around):
                 failed.append(cell)
@@ -129,24 +137,30 @@ def _unresolved(signal: Floats, notable: float) -> set[tuple[int, int]]:
 def _features(jumps: Floats, unresolved: set[tuple[int, int]], horizon: float) -> Features:
     """A grid may be twice too coarse for a bend, since the levels refine it."""
     jumps = jumps[np.diff(jumps, prepend=0.0) > SAME_TIME * horizon]
+    smooth = steps = max((2**depth for depth, _ in unresolved), default=1)
     narrow = {(depth, cell) for depth, cell in unresolved if depth > _FIRST_DEPTH}
-    bends = sorted({horizon * (cell + end) / 2**d for d, cell in narrow for end in (0, 1)})
-    smooth = max((2**depth for depth, _ in unresolved), default=1)
-    steps = max((2**depth for depth, _ in unresolved - narrow), default=1)
-    if smooth <= 4 * len(bends):  # bent all over, as by a fast season
-        bends, steps = [], smooth
-    elif bends:  # the coarse cells failed only on account of the narrow ones
-        holding = {(d, cell >> (depth - d)) for depth, cell in narrow for d in range(depth)}
-        steps = max((2**depth for depth, _ in unresolved - narrow - holding), default=1)
+    holding = {(d, cell >> (depth - d)) for depth, cell in narrow for d in range(depth + 1)}
+    # A bump's tail may lie in the next cell, so the grid widens by degrees on both sides.
+    edges = {(cell + k) / 2**d for d, cell in holding if d >= _FIRST_DEPTH for k in (-1, 0, 1, 2)}
+    bends = sorted(horizon * edge for edge in edges if 0 < edge < 1)
+    if smooth <= 4 * len(bends):  # a uniform grid costs little more, as with a fast season
+        bends = []
+    elif bends:
+        steps = max((2**depth for depth, _ in unresolved - holding), default=1)
     gaps = np.diff(jumps, prepend=0.0, append=horizon)
     alone = max(smooth, power_of_two(2 * horizon / gaps.min()) if len(jumps) else 1)
-    eighths = jumps * _ALIGNED / horizon
     if len(jumps) > _MOST_JUMPS:
         return Features(steps=alone, alone=alone)
-    if len(jumps) and not bends and np.abs(eighths - eighths.round()).max() < _ALIGNED * SAME_TIME:
-        aligned = _ALIGNED // math.gcd(_ALIGNED, *eighths.round().astype(int).tolist())
-        return Features(steps=max(steps, aligned), alone=alone)
     return Features(tuple(jumps.tolist()), tuple(bends), steps, alone)
+
+
+def on_uniform_grid(found: Features, horizon: float) -> Features:
+    """The same, with nothing to put on the grid if a few uniform steps end at every jump."""
+    eighths = np.array(found.jumps) * _ALIGNED / horizon
+    if found.bends or (np.abs(eighths - eighths.round()) > _ALIGNED * SAME_TIME).any():
+        return found
+    aligned = _ALIGNED // math.gcd(_ALIGNED, *eighths.round().astype(int).tolist())
+    return Features(steps=max(found.steps, aligned), alone=found.alone)
 
 
 def shared(variants: Sequence[Features], horizon: float) -> Features:
@@ -159,7 +173,5 @@ def shared(variants: Sequence[Features], horizon: float) -> Features:
         and np.allclose(each.times, first.times, 0, SAME_TIME * horizon)
         for each in found
     ):
-        # Jumps that are aligned for the values that were tried may still move between them.
-        moved = len({each.alone for each in found}) > 1
-        return first._replace(steps=max(each.alone for each in found) if moved else steps)
+        return first._replace(steps=steps)
     return Features(steps=max(each.alone for each in found))

@@ -105,30 +105,34 @@ class Pilot:
         longest = np.argsort(-lengths, kind="stable")[: _MOST_CELLS * (len(lengths) > 1)]
         times = [*(self.times - self.times[0] / 2), *((edges[1:] - lengths / 2)[longest])]
         moved = np.abs(states - self._start).mean((0, 1))
-        # A difference across the paths' spread is not misled by a drift that jumps.
-        least = np.where(moved > 0, 1e-3 * moved, 1e-6 * (np.abs(self._start) + self._reach))
+        size = np.abs(self._start) + self._reach
+        unspread = np.where(moved > 0, 1e-3 * moved, 1e-6 * np.where(size > 0, size, 1.0))
         paths = min(max(_JACOBIAN_COLUMNS // (len(self._start) + 1), 1), 8)
         found = []
         for t in times:
             now = states[np.searchsorted(self.times, t)]
-            nudges = np.maximum(0.05 * now.std(0), np.where(least > 0, least, 1e-6))
+            # A difference across part of the paths' spread is not misled by a drift that jumps.
+            nudges = np.where(now.std(0) > 1e-9 * moved, 0.1 * now.std(0), unspread)
             length = lengths[np.searchsorted(edges, t) - 1]
-            needs = [self._need(self.python.jacobian(t, x, nudges), length) for x in now[:paths]]
-            found.append(sorted(needs, key=lambda need: need.resolution)[3 * len(needs) // 4])
+            jacobians = [self.python.jacobian(t, x, nudges) for x in now[:paths]]
+            found.append(self._need(np.nan_to_num(jacobians, posinf=0.0, neginf=0.0), length))
         return max(found, key=lambda need: need.resolution)
 
-    def _need(self, jacobian: Floats, length: float) -> Stiffness:
+    def _need(self, jacobians: Floats, length: float) -> Stiffness:
         """An Euler step multiplies a mode by 1 + hλ, and so overstates its rate by h·|λ|²/2.
 
         That may be 3/4 of the true rate, which makes a stationary variance 4 times too large, plus
-        a factor e over the horizon. The implicit step errs as much the other way.
+        a factor e over the horizon. The implicit step errs as much the other way. The upper
+        quartile over the paths leaves out a rare state, which would make every level costly.
         """
-        rates, horizon = np.linalg.eigvals(jacobian), self.model.horizon
+        rates, horizon = np.linalg.eigvals(jacobians), self.model.horizon
         needs = length * np.abs(rates) ** 2 / (1.5 * np.abs(rates.real) + 2 / horizon)
         if self.model.scheme == "implicit":  # a step of 1/λ has no solution
             needs = np.maximum(needs * (rates.real * horizon > -_DAMPED), 2 * length * rates.real)
         needs = np.nan_to_num(needs, nan=MAX_RESOLUTION, posinf=MAX_RESOLUTION)
-        return Stiffness(min(float(needs.max()), MAX_RESOLUTION), complex(rates[needs.argmax()]))
+        path = needs.max(1).argsort()[3 * len(needs) // 4]
+        mode = path, needs[path].argmax()
+        return Stiffness(min(float(needs[mode]), MAX_RESOLUTION), complex(rates[mode]))
 
     def features(self) -> Features:
         """Read at two typical states, and beyond the two ends of where the paths went."""
@@ -162,8 +166,9 @@ class Survey:
         if not (features.reads_time(model.drift) or features.reads_time(model.diffusion)):
             return Features()
         with quietly():
-            found = [pilot.features() for pilot in self._on(self._dated)]
-        return features.shared(found, model.horizon)
+            each = [pilot.features() for pilot in self._on(self._dated)]
+        found = features.shared(each, model.horizon)
+        return found if self._dated.cells > 1 else features.on_uniform_grid(found, model.horizon)
 
     @cached_property
     def grid(self) -> TimeGrid:
@@ -183,7 +188,6 @@ class Survey:
         with quietly():
             found = [pilot.explored[1] for pilot in self._on(grid)]
         stiffness = max(found, key=lambda each: each.resolution)
-        # A jump that is aligned with the uniform grids is not with one that has dates.
         steps = self.features.steps
         stable, resolved = map(power_of_two, (stiffness.resolution, steps * grid.longest / horizon))
         if max(stable, resolved) == 1:
