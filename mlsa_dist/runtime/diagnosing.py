@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlsa_dist.errors import InputError
-from mlsa_dist.methods.montecarlo.advice import advise
-from mlsa_dist.methods.montecarlo.diagnosis import fit_orders, joint, measure
-from mlsa_dist.methods.montecarlo.scope import Scope
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.diagnose.advice import advise
+from mlsa_dist.methods.diagnose.levels import fit_orders, joint, measure
 from mlsa_dist.models.base import MAX_RESOLUTION, check_count
 from mlsa_dist.runtime.clusters import Cluster
 from mlsa_dist.runtime.running import drive
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 log = logging.getLogger("mlsa_dist")
 
 
-def _counts(target: Target, scope: Scope, levels: int) -> list[int]:
+def _counts(target: Target, ladder: Ladder, levels: int) -> list[int]:
     """Uncompiled levels get fewer samples as they grow dearer. A far tail gets more."""
-    if scope.adjacent:
-        works = [target.model.work(term.legs) for term in scope.rungs[:levels]]
+    if ladder.adjacent:
+        works = [target.model.work(term.legs) for term in ladder.rungs[:levels]]
         return [int(min(max(2**18 * works[0] / work, 256), 2**16)) for work in works]
     tail = min(target.alpha, 1 - target.alpha) if isinstance(target, TailRisk) else 1.0
     return [min(max(2**17, math.ceil(1000 / tail)), 2**21)] * levels
@@ -46,7 +46,7 @@ def diagnose(
     workers: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Measure a target's levels, fit their orders, and check that they telescope.
+    """Measure a target's levels, fit their orders, and check that they teleladder.
 
     There are `levels` levels of `samples` samples each. Level 0 has `coarsest` inner samples or
     time steps, and each other `ratio` times more. The dataset's attribute `advice` says what the
@@ -59,17 +59,17 @@ def diagnose(
     seed = check_count("seed", seed, 0, 2**128)
     coarsest = check_count("coarsest", coarsest, 1, MAX_RESOLUTION)
     ratio = None if ratio is None else check_count("ratio", ratio, 2, 64)
-    scope = Scope.biased(target, coarsest, None, ratio, bool(antithetic), None)
+    ladder = Ladder.of(target, coarsest, None, ratio, bool(antithetic), None)
     if levels is None:
-        reach = coarsest * (32 if scope.adjacent else 128)
-        levels = min(max(sum(n <= reach for n in scope.ladder), 3), len(scope.ladder))
-    levels = check_count("levels", levels, 2, len(scope.ladder))
+        reach = coarsest * (32 if ladder.adjacent else 128)
+        levels = min(max(sum(n <= reach for n in ladder.levels), 3), len(ladder.levels))
+    levels = check_count("levels", levels, 2, len(ladder.levels))
     for notice in target.check():
         log.warning(notice)
-    counts = _counts(target, scope, levels)
+    counts = _counts(target, ladder, levels)
     if samples is not None:
         counts = [check_count("samples", samples, 16, 2**40)] * levels
-    rounds, title = measure(target, scope.rungs[:levels], counts), "diagnose" if progress else None
+    rounds, title = measure(target, ladder.rungs[:levels], counts), "diagnose" if progress else None
     (data, quantile), _, _ = drive(rounds, target, (seed, "diagnose"), cluster, workers, title)
 
     joints, orders = [joint(*pair) for pair in pairwise(data)], fit_orders(data)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.auto import Auto, search
-from mlsa_dist.methods.auto.purse import Purse, open_purse
+from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.models import LevelModel
 from mlsa_dist.models.base import check_count
 from mlsa_dist.outcome import Floats, Outcome
@@ -145,9 +145,9 @@ def _positive(name: str, value: float) -> float:
     return float(value)
 
 
-def _so_far(purse: Purse) -> str:
-    value, stderr = purse.best.value[0], purse.best.stderr[0]
-    return f"{_figure(value, stderr)} ± {stderr:.2g}" if purse.best.levels else "pilot"
+def _so_far(budget: Budget) -> str:
+    value, stderr = budget.best.value[0], budget.best.stderr[0]
+    return f"{_figure(value, stderr)} ± {stderr:.2g}" if budget.best.levels else "pilot"
 
 
 def solve(
@@ -175,11 +175,8 @@ def solve(
     seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**128)
     for notice in target.check():
         log.warning(notice)
-    if isinstance(target, Function):
-        rounds, detail = Auto(max_cost=max_cost).plan(target, rmse).rounds(), None
-    else:
-        purse = open_purse(target, max_cost)
-        rounds, detail = search(purse, target, rmse), partial(_so_far, purse)
+    budget = Budget(target, max_cost)
+    rounds, detail = search(budget, target, rmse), partial(_so_far, budget)
     parts, title = (seed, "", Auto.name, rmse, 0), "solve" if progress else None
     outcome, cost, seconds = drive(rounds, target, parts, cluster, workers, title, detail)
     figures: list[Any] = [outcome.estimate, outcome.stderr, _bias(outcome)]

@@ -1,108 +1,160 @@
 """Signed histograms of coupled samples, on cells that widen away from a centre.
 
-For a mixture of legs with shares cᵢ, they give at every edge t the sums over all samples of
-Y = Σ cᵢ·1{Xᵢ > t} and Z = Σ cᵢ·(Xᵢ − t)⁺, and of their squares. A product of two indicators is the
-indicator of the smaller sample, so the squares need no sorting.
+A sample is a few outputs Xᵢ with coefficients cᵢ. The histogram gives, at every edge t, the sums
+over all samples of Y = Σ cᵢ·1{Xᵢ > t} and Z = Σ cᵢ·(Xᵢ − t)⁺, and of their squares. A product of
+two indicators is the indicator of the smaller output, so the squares need no sorting.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlsa_dist.kernels.jit import kernel
+from mlsa_dist.kernels.jit import inlined, kernel
 from mlsa_dist.outcome import Floats
+
+Integers = NDArray[np.int64]
 
 _BITS = 4
 CELLS_AN_OCTAVE = 1 << _BITS
+_OCTAVES = 16
+_HALF = _OCTAVES * CELLS_AN_OCTAVE
+EDGES = 2 * _HALF + 1
 _COLUMNS = 5
+"""The sums of c, c·c′, c·x, c·c′·(x + x′) and c·c′·x·x′ in each cell. Z and Z² are polynomials in
+t within a cell, and these are their coefficients."""
+_NO_MEMBERS, _NO_WEIGHTS = np.empty(0, np.int64), np.empty(0)
+
+
+@inlined
+def _cell(gap: float, scale: float) -> int:
+    """How many edges lie below an output."""
+    # A double's exponent and leading bits count cells of equal relative width, with no logarithm.
+    bits = int(np.float64(abs(gap) * scale + 1.0).view(np.int64))
+    away = min((bits >> (52 - _BITS)) - (1023 << _BITS), _HALF)
+    return _HALF + 1 + away if gap > 0.0 else _HALF - away
 
 
 @kernel
-def _place(x: Floats, centre: float, scale: float, half: int, cells: NDArray[np.int64]) -> None:
-    """How many edges lie below each sample."""
-    for i in range(len(x)):
-        gap = x[i] - centre
-        # A double's exponent and leading bits count cells of equal relative width, with no log.
-        bits = int(np.float64(abs(gap) * scale + 1.0).view(np.int64))
-        away = min((bits >> (52 - _BITS)) - (1023 << _BITS), half)
-        cells[i] = half + 1 + away if gap > 0.0 else half - away
-
-
-@kernel
-def _count(cells: NDArray[np.int64], shares: Floats, bins: Floats) -> None:
-    for a in range(len(shares)):
-        for i in range(cells.shape[1]):
-            bins[0, cells[a, i]] += shares[a]
-        if len(shares) > 1:
-            for b in range(a + 1):
-                product = shares[a] * shares[b] * (1.0 if a == b else 2.0)
-                for i in range(cells.shape[1]):
-                    bins[1, min(cells[a, i], cells[b, i])] += product
-
-
-@kernel
-def _weigh(
-    x: Floats, cells: NDArray[np.int64], shares: Floats, centre: float, bins: Floats, powers: Floats
+def _add_samples(
+    outputs: tuple[Floats, Floats, Integers],
+    parts: tuple[Floats, Integers],
+    grid: tuple[float, float, float, bool],
+    runs: tuple[int, int],
+    bins: Floats,
+    at_centre: Floats,
+    scratch: tuple[Integers, Floats],
 ) -> None:
-    """Z and Z² are polynomials in t within a cell: add up their coefficients."""
-    squares, fourths = 0.0, 0.0
-    for i in range(x.shape[1]):
-        excess = 0.0
-        for a in range(len(shares)):
-            u = x[a, i] - centre
-            excess += shares[a] * max(u, 0.0)
-            bins[2, cells[a, i]] += shares[a] * u
-            for b in range(a + 1):
-                v, cell = x[b, i] - centre, min(cells[a, i], cells[b, i])
-                product = shares[a] * shares[b] * (1.0 if a == b else 2.0)
-                bins[3, cell] += product * (u + v)
-                bins[4, cell] += product * u * v
-        squares += excess * excess
-        fourths += (excess * excess) ** 2
-    powers[0] += squares
-    powers[1] += fourths
+    """`outputs` holds the values, weights and sample numbers of all the parts, end to end."""
+    (values, weights, members), (shares, ends) = outputs, parts
+    sign, centre, scale, excess = grid
+    cursors, cells, gaps, coefficients = scratch[0][0], scratch[0][1], scratch[1][0], scratch[1][1]
+    for part in range(len(shares)):
+        cursors[part] = ends[part]
+    group, left = runs[0] // runs[1], runs[1] - runs[0] % runs[1]
+    for sample in range(at_centre.shape[1]):
+        depth, y, z = 0, 0.0, 0.0
+        for part in range(len(shares)):
+            at = cursors[part]
+            if len(members) and (at == ends[part + 1] or members[at] != sample):
+                continue
+            cursors[part] = at + 1
+            u = sign * values[at] - centre
+            cell, c = _cell(u, scale), shares[part] * (weights[at] if len(weights) else 1.0)
+            y, z = y + c * (u > 0.0), z + c * max(u, 0.0)
+            bins[group, cell, 0] += c
+            bins[group, cell, 1] += c * c
+            if excess:
+                bins[group, cell, 2] += c * u
+                bins[group, cell, 3] += 2 * c * c * u
+                bins[group, cell, 4] += c * c * u * u
+            for other in range(depth):
+                lower, product = min(cell, cells[other]), 2 * c * coefficients[other]
+                bins[group, lower, 1] += product
+                if excess:
+                    bins[group, lower, 3] += product * (u + gaps[other])
+                    bins[group, lower, 4] += product * u * gaps[other]
+            cells[depth], gaps[depth], coefficients[depth] = cell, u, c
+            depth += 1
+        at_centre[0, sample] = z if excess else y
+        left -= 1
+        if left == 0:
+            group, left = group + 1, runs[1]
+
+
+@lru_cache(maxsize=1)
+def _unit_edges() -> Floats:
+    octave, step = np.divmod(np.arange(_HALF + 1), CELLS_AN_OCTAVE)
+    right = 2.0**octave * (CELLS_AN_OCTAVE + step) - CELLS_AN_OCTAVE
+    return np.concatenate([-right[:0:-1], right])
 
 
 class Grid(NamedTuple):
-    """Cells of `width` at `centre`. They double in width `octaves` times on either side."""
+    """Thresholds on sign·X. Cells have `width` at `centre`, and widen with their distance."""
 
     centre: float
     width: float
-    octaves: int
+    sign: float = 1.0
 
     @property
     def offsets(self) -> Floats:
-        """The edges, less the centre."""
-        octave, step = np.divmod(np.arange(self.octaves * CELLS_AN_OCTAVE + 1), CELLS_AN_OCTAVE)
-        right = self.width * (2.0**octave * (CELLS_AN_OCTAVE + step) - CELLS_AN_OCTAVE)
-        return np.concatenate([-right[:0:-1], right])
+        """The edges, less the centre, so that a large loss loses no digits."""
+        return self.width * _unit_edges()
 
 
 class Histogram:
-    """The sums of Y and Y², and with `excess` those of Z and Z², for one mixture of legs."""
+    """The sums of Y and Y², and with `excess` those of Z and Z².
 
-    def __init__(self, grid: Grid, shares: tuple[float, ...], excess: bool) -> None:
-        self._grid, self._shares, self._excess = grid, np.array(shares), excess
-        self._half = grid.octaves * CELLS_AN_OCTAVE
-        self._bins = np.zeros((_COLUMNS, 2 * self._half + 2))
-        self.powers = np.zeros(2)
-        """ΣZ² and ΣZ⁴ at the centre."""
+    The samples fall into `groups` runs of `length`, which are summed apart.
+    """
 
-    def add(self, x: Floats) -> None:
-        """`x` is (leg, sample)."""
-        x, cells, grid = np.ascontiguousarray(x), np.empty(x.shape, np.int64), self._grid
-        scale = 1 / (CELLS_AN_OCTAVE * grid.width)
-        _place(x.reshape(-1), grid.centre, scale, self._half, cells.reshape(-1))
-        _count(cells, self._shares, self._bins)
-        if self._excess:
-            _weigh(x, cells, self._shares, grid.centre, self._bins, self.powers)
+    def __init__(self, grid: Grid, excess: bool, groups: int = 1, length: int = 2**62) -> None:
+        self._grid, self._excess, self._length, self._seen = grid, excess, length, 0
+        self._bins = np.zeros((groups, EDGES + 1, _COLUMNS))
+
+    def add(
+        self,
+        size: int,
+        values: Sequence[Floats],
+        shares: Sequence[float],
+        weights: Sequence[Floats | None],
+        members: Sequence[Integers | None],
+    ) -> Floats:
+        """Add `size` samples, and return each one's Y (or with `excess` its Z) at the centre.
+
+        Part i gives the outputs `values[i]`, with the coefficients `shares[i]·weights[i]`, to the
+        samples `members[i]`, which must rise. None stands for weights of 1, or for every sample.
+        """
+        if self._seen + size > len(self._bins) * self._length:
+            raise ValueError("The histogram's groups cannot hold so many samples.")
+        flat_weights, flat_members = _NO_WEIGHTS, _NO_MEMBERS
+        if any(each is not None for each in weights):
+            pairs = zip(weights, values, strict=True)
+            flat_weights = np.concatenate([np.ones(len(x)) if w is None else w for w, x in pairs])
+        if any(each is not None for each in members):
+            flat_members = np.concatenate([np.arange(size) if m is None else m for m in members])
+        flat = np.concatenate(values) if len(values) > 1 else np.ascontiguousarray(values[0])
+        centre, width, sign = map(float, self._grid)
+        at_centre = np.empty((1, size))
+        _add_samples(
+            (flat, flat_weights, flat_members),
+            (np.array(shares, np.float64), np.cumsum([0, *map(len, values)])),
+            (sign, centre, 1 / (CELLS_AN_OCTAVE * width), self._excess),
+            (self._seen, self._length),
+            self._bins,
+            at_centre,
+            (np.empty((2, len(values)), np.int64), np.empty((2, len(values)))),
+        )
+        self._seen += size
+        return at_centre
 
     def sums(self) -> Floats:
-        """(quantity, edge), for the quantities Y, Y² and, with `excess`, Z and Z²."""
-        y, yy, x, xs, xx = np.cumsum(self._bins[:, :0:-1], axis=1)[:, ::-1]
-        yy = yy if len(self._shares) > 1 else y * self._shares[0]
+        """(group, quantity, edge), for the quantities Y, Y² and, with `excess`, Z and Z²."""
+        bins = self._bins[:, :0:-1, : _COLUMNS if self._excess else 2]
+        above = np.cumsum(bins, axis=1)[:, ::-1].transpose(0, 2, 1)
         if not self._excess:
-            return np.array([y, yy])
-        t = self._grid.offsets
-        return np.array([y, yy, x - t * y, xx - t * xs + t * t * yy])
+            return above
+        (y, yy, x, xs, xx), t = above.swapaxes(0, 1), self._grid.offsets
+        return np.stack([y, yy, x - t * y, xx - t * xs + t * t * yy], axis=1)

@@ -1,62 +1,113 @@
 """`auto`: any target to a given RMSE, with every setting taken from pilots.
 
-A pilot finds the target's location and scale and the coarsest level worth having. Rounds of
-multilevel samples then follow until variance plus squared bias is under the target. The estimate
-solves the sampled equation outright, which is where averaged stochastic approximation with a Newton
-gain tends, and leaves no start to forget. See docs/solve.md.
+A pilot finds the target's location and scale. The tail of a nested model is then sampled
+adaptively, and anything else by the cheapest design of any named Monte Carlo method. A quantile or
+a root solves the sampled equation outright, which is where averaged stochastic approximation with a
+Newton gain tends, and leaves no start to forget. See docs/solve.md.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
-from mlsa_dist.methods.auto.means import find_mean
-from mlsa_dist.methods.auto.purse import Doubt, Purse, open_purse
-from mlsa_dist.methods.auto.risk import find_nested_probability, find_risk
-from mlsa_dist.methods.auto.roots import find_root
+from mlsa_dist.methods.auto.designs import menu
+from mlsa_dist.methods.auto.nested import solve_nested_tail
+from mlsa_dist.methods.auto.roots import RootOfMean
 from mlsa_dist.methods.base import Method, Plan, Rounds
-from mlsa_dist.methods.functions import MIMC
-from mlsa_dist.models import NestedModel
-from mlsa_dist.outcome import Outcome
-from mlsa_dist.targets import Expectation, Function, Probability, Root, TailRisk, Target
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.loop import concluded, refine
+from mlsa_dist.methods.core.quantities import Quantity
+from mlsa_dist.methods.functions import MIMC, MLFA
+from mlsa_dist.methods.montecarlo.estimator import DesignEstimator, open_quantity
+from mlsa_dist.methods.montecarlo.variances import OutOfReach
+from mlsa_dist.methods.pilots.root import locate
+from mlsa_dist.outcome import Flag, Outcome
+from mlsa_dist.targets import Function, Probability, Root, TailRisk, Target
 
 
-def search(purse: Purse, target: Target, rmse: float) -> Rounds[Outcome]:
-    """One run. While it lasts, `purse.best` shows how far it has come."""
-    nested = isinstance(target.model, NestedModel)
+def _by_designs(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
+    ladder = Ladder.of(target) if target.model.has_levels else Ladder.exact(target.model)
+    quantity: Quantity
+    if isinstance(target, Root):
+        quantity = RootOfMean(target, (yield from locate(budget, target, target.start)))
+    else:
+        quantity = yield from open_quantity(budget, ladder, rmse)
     try:
-        if isinstance(target, TailRisk):
-            yield from find_risk(purse, target, rmse)
-        elif isinstance(target, Probability) and nested and len(target.components) == 1:
-            yield from find_nested_probability(purse, target, rmse)
-        elif isinstance(target, Expectation):
-            yield from find_mean(purse, target, rmse)
-        else:
-            assert isinstance(target, Root)
-            yield from find_root(purse, target, rmse)
-    except Doubt as doubt:
-        return purse.best.outcome(doubt)
-    return purse.best.outcome()
+        yield from refine(DesignEstimator(budget, quantity, rmse, ladder, menu))
+    except OutOfReach:
+        raise budget.exhausted() from None
+
+
+def _is_one_nested_tail(target: Target) -> bool:
+    if not target.model.has_inner_samples:
+        return False
+    if isinstance(target, Probability):
+        return len(target.components) == 1
+    return isinstance(target, TailRisk) and len(target.alphas) == 1
+
+
+def _estimate(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
+    if _is_one_nested_tail(target):
+        assert isinstance(target, TailRisk | Probability)
+        try:
+            return (yield from solve_nested_tail(budget, target, rmse))
+        except Doubt as doubt:
+            # Adaptive sampling needs a density at the threshold, and plain levels do not.
+            if doubt.flag != Flag.ATOM:
+                raise
+    yield from _by_designs(budget, target, rmse)
+
+
+def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:
+    """With each level's weight in its figures, so that the levels add up to the estimate."""
+    weights = best.extras.get("level_weight")
+    levels = (
+        [
+            level._replace(estimate=weight * level.estimate, variance=weight**2 * level.variance)
+            for level, weight in zip(best.levels, np.ravel(weights.values), strict=True)
+        ]
+        if weights
+        else best.levels
+    )
+    # Only a lack of budget leaves the error bar standing.
+    bias = abs(best.bias) + (np.inf if doubt and doubt.flag != Flag.BUDGET else 0.0)
+    return replace(best, bias=bias, levels=levels, extras={})
+
+
+def search(budget: Budget, target: Target, rmse: float) -> Rounds[Outcome]:
+    """One run on any target.
+
+    While it lasts, `budget.best` shows how far it has come. Afterwards `budget.doubt` says why it
+    has not converged, if it has not, and `budget.best.scheme` what was chosen.
+    """
+    if isinstance(target, Function):
+        method = MIMC if target.model.has_levels else MLFA
+        return (yield from method(max_cost=budget.limit).plan(target, rmse).rounds())
+    yield from concluded(budget, _estimate(budget, target, rmse))
+    budget.best = _reported(budget.best, budget.doubt)
+    return budget.best.outcome(budget.doubt)
 
 
 class Auto(Method):
     """Self-tuning: reaches the accuracy as an RMSE on any target, with nothing to set."""
 
     name: ClassVar[str] = "auto"
+    revision: ClassVar[int] = 2
 
     max_cost: float | None = Field(None, gt=0)
     """Stop with the best estimate so far once this much work is done."""
 
-    def _rounds(self, target: Target, rmse: float) -> Rounds[Outcome]:
-        return search(open_purse(target, self.max_cost), target, rmse)
-
     def plan(self, target: Target, accuracy: float) -> Plan:
         if isinstance(target, Function):
-            return MIMC(max_cost=self.max_cost).plan(target, accuracy)
-        return Plan(partial(self._rounds, target, accuracy), cost_exponent=2.0)
+            method = MIMC if target.model.has_levels else MLFA
+            return method(max_cost=self.max_cost).plan(target, accuracy)
+        return Plan(lambda: search(Budget(target, self.max_cost), target, accuracy), None, 2.0)
 
 
 METHODS = [Auto]

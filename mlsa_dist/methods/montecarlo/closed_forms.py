@@ -10,19 +10,24 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlsa_dist.methods.base import Rounds
+from mlsa_dist.methods.core.allocation import BIAS_LIMIT, Allocation
+from mlsa_dist.methods.core.estimate import Doubt
+from mlsa_dist.methods.core.tally import Counts
+from mlsa_dist.methods.core.telescoping import check_gaps
+from mlsa_dist.methods.core.terms import Design, Term
 from mlsa_dist.methods.counts import levels_to_reach, power, round_up
 from mlsa_dist.methods.moments import optimal_samples
-from mlsa_dist.methods.montecarlo.menu import BIAS_LIMIT, Menu
-from mlsa_dist.methods.montecarlo.steering import Menus, conclude, measured, pilot
-from mlsa_dist.methods.montecarlo.survey import Survey
-from mlsa_dist.methods.montecarlo.terms import Design, Term
-from mlsa_dist.outcome import Flag, Floats, Outcome
+from mlsa_dist.methods.montecarlo.candidates import Candidates, Choice
+from mlsa_dist.methods.montecarlo.estimator import DesignEstimator
+from mlsa_dist.outcome import Flag, Floats
 
+_STAGES = (0.03, 0.2, 1.0)
+"""The constants of the variance are measured on these shares of the samples themselves."""
 _TOLERATED = 0.75
 """The squared bias, as the levels show it, beyond which a pilot's constants are not believed."""
 
@@ -92,14 +97,15 @@ def bounded_variances(design: Design, given: Constants) -> Floats:
     return (whole * math.sqrt(given.variance or 0.0) + spread)[:, None] ** 2
 
 
-def _fitted_variances(survey: Survey, design: Design, found: Floats, given: Constants) -> Floats:
+def _fitted_variances(run: DesignEstimator, given: Constants) -> Floats:
     """The same, with the constants that were left out set so that the bounds are attained."""
-    terms, steered = design.terms, survey.ledger.steered
-    found, order = found[:, steered], given.strong_order or survey.profile.order[steered].min()
+    design, steered = run.choice.design, run.quantity.steered
+    terms, found = design.terms, run.choice.variances[:, steered]
+    order = given.strong_order or run.now.levels.order[steered].min()
     shapes = _shapes(terms, order)[:, None]
     strong = np.full(found.shape[1], given.strong or 0.0)
     if given.strong is None and len(terms) > 1:
-        work = [survey.ledger.target.model.work(term.legs) for term in terms[1:]]
+        work = [run.work(term) for term in terms[1:]]
         shares = np.abs(design.weights[1:]) * np.sqrt(work)
         strong = shares @ (found / shapes)[1:] / (shares @ shapes[1:])
     variances = strong * shapes**2
@@ -116,80 +122,116 @@ def sample_counts(sized: Sized, variances: Floats, work: Sequence[float]) -> dic
     return {term: max(round_up(count), 2) for term, count in zip(terms, counts, strict=True)}
 
 
-def _finish(survey: Survey, sized: Sized, counts: dict[Term, int]) -> Rounds[Outcome]:
-    ledger, design, accuracy = survey.ledger, sized.design, survey.accuracy
-    yield from ledger.fill(counts)
-    ledger.aim(design)
-    survey.assess()
-    doubts, found = survey.doubts(), Menu([design], ledger.target.model).choose(survey)
-    # The constants are trusted, unless the samples plainly contradict them.
-    counted = np.square(design.weights) / [ledger.count(term) for term in design.terms]
-    if (counted @ found.variances > 2.25)[ledger.steered].any():
-        doubts.append((Flag.VARIANCE, "the variance exceeds what the constants imply"))
-    if (found.bias**2 > 1 + 9 * found.spread**2)[ledger.steered].any():
-        doubts.append((Flag.BIAS, "the levels show more bias than the constants imply"))
-    if sized.bias**2 > BIAS_LIMIT:
-        doubts.append((Flag.BIAS, f"the constants imply a bias of {sized.bias * accuracy:.2g}"))
-    bias = np.full(len(ledger.target.components), sized.bias)
-    return conclude(ledger, design, found.variances, bias, accuracy, doubts)
+class _SizedEstimator(DesignEstimator):
+    """Once the closed forms have sized a design, they are trusted unless the samples object."""
+
+    sized: Sized | None = None
+
+    def choose(self) -> Choice:
+        return Candidates([self.sized.design]).choose(self.now) if self.sized else super().choose()
+
+    def shortfalls(self) -> list[Doubt]:
+        if not self.sized:
+            return super().shortfalls()
+        choice, steered, best, doubts = self.choice, self.quantity.steered, self.budget.best, []
+        if (best.stderr[steered] > 1.5 * self.rmse).any():
+            doubts.append(Doubt(Flag.VARIANCE, "the variance exceeds what the constants imply."))
+        if (choice.bias**2 > 1 + 9 * choice.spread**2)[steered].any():
+            doubts.append(Doubt(Flag.BIAS, "the levels show more bias than the constants imply."))
+        bias = self.sized.bias * self.rmse
+        if self.sized.bias**2 > BIAS_LIMIT:
+            doubts.append(Doubt(Flag.BIAS, f"the constants imply a bias of {bias:.2g}."))
+        self.budget.best = replace(best, bias=np.full(len(best.value), bias))
+        return doubts
 
 
-def from_constants(survey: Survey, sized: Sized, counts: dict[Term, int]) -> Rounds[Outcome]:
-    """No pilot. A quantile still has to be located, and its grid centred."""
-    ledger = survey.ledger
-    survey.skip_pilot(sized.design.terms)
-    if ledger.least_plain:
+class FromConstants(_SizedEstimator):
+    """No pilot: the design's own terms are the only levels, and their counts are given."""
+
+    def __init__(self, *arguments: Any, sized: Sized, counts: dict[Term, int]) -> None:
+        super().__init__(*arguments)
+        self._may_climb = False
+        self.sized, self.design, self.pilot.rungs = sized, sized.design, sized.design.terms
         first = sized.design.terms[0]
-        counts = counts | {first: max(counts[first], ledger.least_plain)}
-        yield from ledger.begin(first.resolution)
-        yield from ledger.fill({term: math.ceil(count / 8) for term, count in counts.items()})
-        ledger.aim(sized.design)
-    return (yield from _finish(survey, sized, counts))
+        self._given = counts | {first: max(counts[first], self.quantity.least_plain)}
+
+    def begin(self) -> Rounds[Counts]:
+        """A quantile's grid is centred by a first eighth of the samples."""
+        yield from ()
+        share = 1 / 8 if self.quantity.least_plain else 1
+        return self.counts({term: math.ceil(n * share) for term, n in self._given.items()})
+
+    def revise(self, allocation: Allocation) -> Rounds[Counts]:
+        moved, self.design = (yield from self.aim()), self.choice.design
+        return self.counts(self._given) if moved else {}
+
+    def allocate(self, allocation: Allocation) -> Counts:
+        return {t: n for t, n in self.counts(self._given).items() if t.count < n}
+
+    def check_variance(self, allocation: Allocation) -> Counts:
+        if super().check_variance(allocation):
+            raise Doubt(Flag.VARIANCE, "the variance rests on too few samples to be believed.")
+        return {}
+
+    def confirm(self, allocation: Allocation) -> Rounds[Counts]:
+        yield from ()
+        if len(self.pilot.rungs) > 1:
+            check_gaps(
+                [term.resolution for term in self.pilot.rungs], *self.now.levels.gaps(), self.rmse
+            )
+        Doubt.raise_any([*self.coarseness(), *self.shortfalls()])
+        return {}
 
 
-def _give_up(survey: Survey, menus: Menus) -> Rounds[Outcome]:
-    outcome = yield from measured(survey, menus, menus(survey.order).choose(survey))
-    note = "the closed forms gave no usable levels, so measured rounds were used"
-    return replace(outcome, message="; ".join(filter(None, [outcome.message, note])))
-
-
-def from_pilot(
-    survey: Survey, menus: Menus, sizes: Callable[[Expansion], Sequence[Sized]], given: Constants
-) -> Rounds[Outcome]:
+class FromPilot(_SizedEstimator):
     """Measured rounds take over if the closed forms cannot keep to the limits or to the data."""
-    ledger, model = survey.ledger, survey.ledger.target.model
-    survey.bias_given = given.first is not None
-    choice = yield from pilot(survey, menus)
-    expansion = Expansion(survey.order, given.first or 1.0, given.growth or 1.0)
-    if models := survey.biases[ledger.steered]:
-        first, growth = max(each.constants() for each in models)
-        expansion = Expansion(survey.order, given.first or first, given.growth or growth)
-    candidates = sizes(expansion)
-    if candidates and not survey.bias_given:
-        squares = Menu([each.design for each in candidates], model).biases(survey)[1]
-        sound = squares[:, ledger.steered].max(axis=1) <= _TOLERATED
-        candidates = list(compress(candidates, sound))
-    if candidates:
-        menu = Menu([each.design for each in candidates], model)
-        choice = menu.choose(survey, biases=np.array([each.bias for each in candidates]))
-    if not candidates or Flag.BUDGET in choice.flags:
-        return (yield from _give_up(survey, menus))
-    sized = candidates[menu.designs.index(choice.design)]
-    design, menu = sized.design, Menu([sized.design], model)
-    work = [model.work(term.legs) for term in design.terms]
-    # The constants of the variance are measured on a first part of the samples themselves.
-    for share in (0.03, 0.2, 1.0):
-        counts = sample_counts(
-            sized, _fitted_variances(survey, design, choice.variances, given), work
-        )
-        counts = {
-            term: max(math.ceil(n * share), survey.fewest(term)) for term, n in counts.items()
-        }
-        if share < 1:
-            yield from ledger.fill(survey.with_rungs(counts))
-            ledger.aim(design)
-            survey.assess()
-            choice = menu.choose(survey)
-            if not survey.bias_given and (choice.bias[ledger.steered] ** 2 > _TOLERATED).any():
-                return (yield from _give_up(survey, menus))
-    return (yield from _finish(survey, sized, counts))
+
+    def __init__(
+        self,
+        *arguments: Any,
+        sizes: Callable[[Expansion], Sequence[Sized]],
+        given: Constants,
+        **options: Any,
+    ) -> None:
+        super().__init__(*arguments, **options)
+        self._sizes, self._given, self._stages = sizes, given, list(_STAGES)
+        self.pilot.bias_given, self.gave_up = given.first is not None, False
+
+    def _size(self) -> None:
+        now, given = self.now, self._given
+        first, growth = max((each.constants() for each in now.biases[now.steered]), default=(1, 1))
+        found = self._sizes(Expansion(self.order, given.first or first, given.growth or growth))
+        found = [each for each in found if each.design.coarsest >= self.ladder.coarsest]
+        if found and not self.pilot.bias_given:
+            squares = Candidates(each.design for each in found).biases(now)[1]
+            found = list(compress(found, squares[:, now.steered].max(axis=1) <= _TOLERATED))
+        if found:
+            candidates = Candidates(each.design for each in found)
+            choice = candidates.choose(now, biases=np.array([each.bias for each in found]))
+            if Flag.BUDGET not in choice.flags:
+                self.sized, self.choice = found[candidates.designs.index(choice.design)], choice
+        self.gave_up = self.sized is None
+
+    def revise(self, allocation: Allocation) -> Rounds[Counts]:
+        if not self.sized:
+            if not (wanted := (yield from super().revise(allocation))) and not self.gave_up:
+                self._size()
+            return wanted
+        biased = (self.choice.bias[self.quantity.steered] ** 2 > _TOLERATED).any()
+        if self._stages and biased and not self.pilot.bias_given:
+            self.sized, self.gave_up = None, True
+            return {tally: tally.count + 1 for tally in allocation.tallies}
+        if wanted := (yield from self.aim()):
+            self._stages = list(_STAGES)
+        return wanted
+
+    def allocate(self, allocation: Allocation) -> Counts:
+        if not self.sized:
+            return super().allocate(allocation)
+        self.design = self.sized.design
+        if not self._stages:
+            return {}
+        work, share = list(map(self.work, self.design.terms)), self._stages.pop(0)
+        counts = sample_counts(self.sized, _fitted_variances(self, self._given), work)
+        counts = {term: max(math.ceil(n * share), self.fewest(term)) for term, n in counts.items()}
+        return self.with_rungs(self.counts(counts))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import ClassVar, Literal, Self
 
@@ -13,18 +14,30 @@ from pydantic import Field, model_validator
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Method, Plan, Rounds
-from mlsa_dist.methods.montecarlo import closed_forms, steering
-from mlsa_dist.methods.montecarlo.closed_forms import Constants, Expansion, Sized
-from mlsa_dist.methods.montecarlo.menu import Menu
-from mlsa_dist.methods.montecarlo.scope import Scope
-from mlsa_dist.methods.montecarlo.survey import Survey
-from mlsa_dist.methods.montecarlo.terms import Design
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.loop import concluded, refine
+from mlsa_dist.methods.core.terms import Design
+from mlsa_dist.methods.montecarlo import closed_forms
+from mlsa_dist.methods.montecarlo.candidates import Candidates
+from mlsa_dist.methods.montecarlo.closed_forms import (
+    Constants,
+    Expansion,
+    FromConstants,
+    FromPilot,
+    Sized,
+)
+from mlsa_dist.methods.montecarlo.estimator import DesignEstimator, open_quantity
 from mlsa_dist.outcome import Outcome
 from mlsa_dist.targets import Expectation, TailRisk, Target
+
+_GAVE_UP = "The closed forms gave no usable levels, so measured rounds were used."
 
 
 class MonteCarlo(Method):
     """Sample means, to a root mean squared error of `accuracy` in each component."""
+
+    revision: ClassVar[int] = 2
 
     allocation: Literal["measured", "closed-form"] | None = None
     """By default the closed forms if any of their constants is given, and else measured rounds."""
@@ -47,14 +60,14 @@ class MonteCarlo(Method):
         return [name for name in self.constants if getattr(self, name) is not None]
 
     @abstractmethod
-    def scope(self, target: Target) -> Scope: ...
+    def ladder(self, target: Target) -> Ladder: ...
 
     @abstractmethod
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        """All that the settings allow. Those beyond the scope are dropped later."""
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        """All that the settings allow. Those beyond the ladder are dropped later."""
 
     @abstractmethod
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
         """The closed forms, for each value of whatever they leave free."""
 
     @abstractmethod
@@ -81,34 +94,50 @@ class MonteCarlo(Method):
             raise InputError(
                 f"`{self.name}` finds a mean, a probability, a VaR or an ES, not a {target.kind}."
             )
-        scope = self.scope(target)
-        order = next(iter(scope.orders))
-        scope.require(self.designs(scope, order))
-        exponent = self.cost_exponent(order, getattr(self, "strong_order", None) or scope.beta)
-        survey = partial(Survey, target, accuracy, scope, self.max_cost)
+        ladder = self.ladder(target)
+        order = next(iter(ladder.orders))
+        ladder.require(next(iter(self.designs(ladder, order))))
+        strong_order = getattr(self, "strong_order", None) or ladder.strong_order
+        exponent = self.cost_exponent(order, strong_order) if ladder.model.has_levels else 2.0
+        may_climb = getattr(self, "coarsest", None) is None
 
         @cache
-        def menus(order: float) -> Menu:
-            return Menu(list(filter(scope.allows, self.designs(scope, order))), target.model)
+        def candidates(order: float) -> Candidates:
+            return Candidates(filter(ladder.allows, self.designs(ladder, order)))
 
         def sizes(expansion: Expansion) -> Sequence[Sized]:
-            return [each for each in self.sizes(scope, expansion) if scope.allows(each.design)]
+            return [each for each in self.sizes(ladder, expansion) if ladder.allows(each.design)]
+
+        def rounds(build: Callable[..., DesignEstimator]) -> Rounds[Outcome]:
+            budget, run = Budget(target, self.max_cost), None
+
+            def estimate() -> Rounds[None]:
+                nonlocal run
+                quantity = yield from open_quantity(budget, ladder, accuracy)
+                run = build(budget, quantity, accuracy, ladder, lambda _, a, __: candidates(a))
+                yield from refine(run)
+
+            yield from concluded(budget, estimate())
+            outcome = budget.best.outcome(budget.doubt, described=False)
+            if isinstance(run, FromPilot) and run.gave_up:
+                return replace(outcome, message=f"{outcome.message} {_GAVE_UP}".strip())
+            return outcome
 
         if not self._given and self.allocation != "closed-form":
-            return Plan(lambda: steering.measured(survey(), menus), None, exponent)
+            return Plan(
+                partial(rounds, partial(DesignEstimator, may_climb=may_climb)), None, exponent
+            )
         given = self._constants(target.model.span, accuracy, order)
         if len(self._given) < len(self.constants):
-            return Plan(
-                lambda: closed_forms.from_pilot(survey(), menus, sizes, given), None, exponent
-            )
-        rounds = self._without_pilot(
-            target, survey, sizes(Expansion(order, given.first or 1.0, given.growth or 1.0)), given
-        )
-        return Plan(rounds, next(rounds()) if isinstance(target, Expectation) else None, exponent)
+            build = partial(FromPilot, sizes=sizes, given=given, may_climb=may_climb)
+            return Plan(partial(rounds, build), None, exponent)
+        expansion = Expansion(order, given.first or 1.0, given.growth or 1.0)
+        fixed = partial(rounds, self._without_pilot(target, sizes(expansion), given))
+        return Plan(fixed, next(fixed()) if isinstance(target, Expectation) else None, exponent)
 
     def _without_pilot(
-        self, target: Target, survey: Callable[[], Survey], sizes: Sequence[Sized], given: Constants
-    ) -> Callable[[], Rounds[Outcome]]:
+        self, target: Target, sizes: Sequence[Sized], given: Constants
+    ) -> Callable[..., DesignEstimator]:
         priced = []
         for sized in sizes:
             work = [target.model.work(term.legs) for term in sized.design.terms]
@@ -121,10 +150,10 @@ class MonteCarlo(Method):
                 "Ask for a coarser accuracy."
             )
         cost, sized, variances, work = min(priced, key=lambda each: each[0])
-        if cost > (self.max_cost or math.inf):
+        if cost > (self.max_cost or math.inf) and not target.model.cost_is_time:
             raise InputError(f"The closed forms ask for a cost of {cost:.3g}, above `max_cost`.")
         counts = closed_forms.sample_counts(sized, variances, work)
-        return lambda: closed_forms.from_constants(survey(), sized, counts)
+        return partial(FromConstants, sized=sized, counts=counts)
 
 
 class Biased(MonteCarlo):
@@ -141,13 +170,13 @@ class Biased(MonteCarlo):
 
     constants: ClassVar[tuple[str, ...]] = ("variance", "bias_constant")
 
-    def scope(self, target: Target) -> Scope:
-        return self._scope(target, None, False)
+    def ladder(self, target: Target) -> Ladder:
+        return self._ladder(target, None, False)
 
-    def _scope(self, target: Target, ratio: int | None, antithetic: bool | None) -> Scope:
+    def _ladder(self, target: Target, ratio: int | None, antithetic: bool | None) -> Ladder:
         # A constant means nothing without its order.
         order = self.weak_order or (1.0 if any("bias" in name for name in self._given) else None)
-        return Scope.biased(target, self.coarsest, self.finest, ratio, antithetic, order)
+        return Ladder.of(target, self.coarsest, self.finest, ratio, antithetic, order)
 
 
 class Coupled(Biased):
@@ -166,6 +195,6 @@ class Coupled(Biased):
             raise ValueError("`strong_constant` (V₁) needs its `strong_order` (β)")
         return self
 
-    def starts(self, scope: Scope) -> Sequence[int]:
+    def starts(self, ladder: Ladder) -> Sequence[int]:
         """The resolutions that level 0 may have."""
-        return [self.coarsest] if self.coarsest else scope.ladder[:17]
+        return [self.coarsest] if self.coarsest else ladder.levels[:17]

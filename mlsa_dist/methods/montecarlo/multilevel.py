@@ -12,13 +12,12 @@ from typing import ClassVar
 
 from pydantic import Field
 
+from mlsa_dist.methods.core.ladder import Ladder, whole_numbers
+from mlsa_dist.methods.core.terms import Design
 from mlsa_dist.methods.counts import levels_to_reach
 from mlsa_dist.methods.moments import level_weights
 from mlsa_dist.methods.montecarlo.closed_forms import Expansion, Sized
 from mlsa_dist.methods.montecarlo.family import Coupled
-from mlsa_dist.methods.montecarlo.scope import Scope
-from mlsa_dist.methods.montecarlo.terms import Design
-from mlsa_dist.models import NestedModel
 from mlsa_dist.targets import Target
 
 
@@ -27,14 +26,14 @@ class RombergMC(Coupled):
 
     name: ClassVar[str] = "romberg-mc"
 
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        factors = [scope.ratio] if scope.adjacent else Scope.whole_numbers(2, 2**14)
-        return (Design.telescope([n, n * m]) for n in self.starts(scope) for m in factors)
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        factors = [ladder.ratio] if ladder.adjacent else whole_numbers(2, 2**14)
+        return (Design.telescope([n, n * m]) for n in self.starts(ladder) for m in factors)
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        for n in self.starts(scope):
-            fine = scope.round_up(max(expansion.resolution([1]), 2 * n), n)
-            design = Design.telescope([fine // scope.ratio if scope.adjacent else n, fine])
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        for n in self.starts(ladder):
+            fine = ladder.round_up(max(expansion.resolution([1]), 2 * n), n)
+            design = Design.telescope([fine // ladder.ratio if ladder.adjacent else n, fine])
             yield Sized(design, expansion.order, expansion.first * fine**-expansion.order)
 
     def cost_exponent(self, order: float, strong_order: float) -> float:
@@ -55,34 +54,34 @@ class MLMC(Coupled):
 
     most_levels: ClassVar[int] = 25
 
-    def scope(self, target: Target) -> Scope:
-        return self._scope(target, self.ratio, self.antithetic)
+    def ladder(self, target: Target) -> Ladder:
+        return self._ladder(target, self.ratio, self.antithetic)
 
-    def _shapes(self, scope: Scope) -> list[tuple[int, int]]:
+    def _shapes(self, ladder: Ladder) -> list[tuple[int, int]]:
         """The resolutions of level 0 and the ratios to try."""
-        if self.coarsest or not isinstance(scope.model, NestedModel):
-            return [(n, scope.ratio) for n in self.starts(scope)]
+        if self.coarsest or not ladder.model.has_inner_samples:
+            return [(n, ladder.ratio) for n in self.starts(ladder)]
         # Here levels gain so little on each other that fewer and wider steps often do better.
-        ratios = [scope.ratio] if self.ratio or self.levels else [2, 4]
+        ratios = [ladder.ratio] if self.ratio or self.levels else [2, 4]
         starts = sorted({m << k for k in range(15) for m in (1, 3)})
         return [(n, ratio) for n in starts for ratio in ratios]
 
-    def _design(self, scope: Scope, start: int, levels: int, ratio: int, order: float) -> Design:
-        return scope.telescope(start, levels, ratio)
+    def _design(self, ladder: Ladder, start: int, levels: int, ratio: int, order: float) -> Design:
+        return ladder.telescope(start, levels, ratio)
 
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        for n, ratio in self._shapes(scope):
-            most = min(self.most_levels, levels_to_reach((scope.finest + 1) / n, ratio) + 1)
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        for n, ratio in self._shapes(ladder):
+            most = min(self.most_levels, levels_to_reach((ladder.finest + 1) / n, ratio) + 1)
             for levels in [self.levels] if self.levels else range(2, max(most, 2) + 1):
-                yield self._design(scope, n, levels, ratio, order)
+                yield self._design(ladder, n, levels, ratio, order)
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        for start, ratio in self._shapes(scope):
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        for start, ratio in self._shapes(ladder):
             levels = self.levels or min(expansion.plain_levels(start, ratio), 40)
             factor = ratio ** (levels - 1)
-            n = scope.round_up(expansion.resolution([1]) / factor, start)
+            n = ladder.round_up(expansion.resolution([1]) / factor, start)
             bias = expansion.first * (n * factor) ** -expansion.order
-            yield Sized(scope.telescope(n, levels, ratio), expansion.order, bias)
+            yield Sized(ladder.telescope(n, levels, ratio), expansion.order, bias)
 
     def cost_exponent(self, order: float, strong_order: float) -> float:
         return 2 + max(1 - strong_order, 0.0) / order
@@ -99,15 +98,15 @@ class ML2R(MLMC):
     constants: ClassVar[tuple[str, ...]] = (*Coupled.constants, "bias_growth")
     most_levels: ClassVar[int] = 12
 
-    def _design(self, scope: Scope, start: int, levels: int, ratio: int, order: float) -> Design:
-        return Design(scope.telescope(start, levels, ratio).terms, _weights(levels, ratio, order))
+    def _design(self, ladder: Ladder, start: int, levels: int, ratio: int, order: float) -> Design:
+        return Design(ladder.telescope(start, levels, ratio).terms, _weights(levels, ratio, order))
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        for start, ratio in self._shapes(scope):
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        for start, ratio in self._shapes(ladder):
             levels = self.levels or min(expansion.weighted_levels(start, ratio), 25)
             refiners = [float(ratio) ** level for level in range(levels)]
-            n = scope.round_up(expansion.resolution(refiners), start)
-            design = self._design(scope, n, levels, ratio, expansion.order)
+            n = ladder.round_up(expansion.resolution(refiners), start)
+            design = self._design(ladder, n, levels, ratio, expansion.order)
             rate = expansion.order * levels
             yield Sized(design, rate, expansion.leading(refiners) * n**-rate)
 

@@ -11,11 +11,10 @@ from typing import ClassVar
 
 from pydantic import Field
 
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.terms import Design, Term
 from mlsa_dist.methods.montecarlo.closed_forms import Expansion, Sized
 from mlsa_dist.methods.montecarlo.family import Biased, Coupled, MonteCarlo
-from mlsa_dist.methods.montecarlo.scope import Scope
-from mlsa_dist.methods.montecarlo.terms import Design, Term
-from mlsa_dist.models import EXACT
 from mlsa_dist.targets import Target
 
 
@@ -24,14 +23,14 @@ class ExactMC(MonteCarlo):
 
     name: ClassVar[str] = "exact-mc"
 
-    def scope(self, target: Target) -> Scope:
-        return Scope.exact(target)
+    def ladder(self, target: Target) -> Ladder:
+        return Ladder.exact(target.model)
 
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        return [Design.single(Term.plain(EXACT))]
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        return [Design.single(ladder.rungs[0])]
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        return [Sized(Design.single(Term.plain(EXACT)), math.inf, 0.0)]
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        return [Sized(Design.single(ladder.rungs[0]), math.inf, 0.0)]
 
     def cost_exponent(self, order: float, strong_order: float) -> float:
         return 2.0
@@ -45,15 +44,19 @@ class PlainMC(Biased):
     resolution: int | None = Field(None, ge=1)
     """Fixes the inner samples or time steps. `coarsest` is then only where the pilot starts."""
 
-    def scope(self, target: Target) -> Scope:
-        return self._scope(target, None, None)
+    def ladder(self, target: Target) -> Ladder:
+        if not target.model.has_levels:
+            return Ladder.exact(target.model)
+        return self._ladder(target, None, None)
 
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        resolutions = [self.resolution] if self.resolution else scope.resolutions
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        resolutions = [self.resolution] if self.resolution else ladder.resolutions
         return (Design.single(Term.plain(n)) for n in resolutions)
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        n = self.resolution or scope.round_up(expansion.resolution([1]), scope.coarsest)
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        if not ladder.model.has_levels:
+            return [Sized(Design.single(ladder.rungs[0]), math.inf, 0.0)]
+        n = self.resolution or ladder.round_up(expansion.resolution([1]), ladder.coarsest)
         bias = expansion.first * n**-expansion.order
         return [Sized(Design.single(Term.plain(n)), expansion.order, bias)]
 
@@ -75,25 +78,25 @@ class Multistep(Coupled):
 
     constants: ClassVar[tuple[str, ...]] = (*Coupled.constants, "bias_growth")
 
-    def scope(self, target: Target) -> Scope:
-        return self._scope(target, None, self.antithetic)
+    def ladder(self, target: Target) -> Ladder:
+        return self._ladder(target, None, self.antithetic)
 
-    def _refiners(self, scope: Scope) -> list[Sequence[int]]:
-        if scope.adjacent and self.levels in (None, 2):
-            return [(1, scope.ratio)]
+    def _refiners(self, ladder: Ladder) -> list[Sequence[int]]:
+        if ladder.adjacent and self.levels in (None, 2):
+            return [(1, ladder.ratio)]
         return [range(1, 1 + count) for count in ([self.levels] if self.levels else (2, 3, 4))]
 
-    def designs(self, scope: Scope, order: float) -> Iterable[Design]:
-        for refiners in self._refiners(scope):
-            for n in [self.coarsest] if self.coarsest else scope.resolutions:
+    def designs(self, ladder: Ladder, order: float) -> Iterable[Design]:
+        for refiners in self._refiners(ladder):
+            for n in [self.coarsest] if self.coarsest else ladder.resolutions:
                 yield Design.single(
-                    Term.extrapolation([n * i for i in refiners], order, scope.antithetic)
+                    Term.extrapolation([n * i for i in refiners], order, ladder.antithetic)
                 )
 
-    def sizes(self, scope: Scope, expansion: Expansion) -> Iterable[Sized]:
-        for refiners in self._refiners(scope):
-            n = scope.round_up(expansion.resolution(refiners), scope.coarsest)
-            term = Term.extrapolation([n * i for i in refiners], expansion.order, scope.antithetic)
+    def sizes(self, ladder: Ladder, expansion: Expansion) -> Iterable[Sized]:
+        for refiners in self._refiners(ladder):
+            n = ladder.round_up(expansion.resolution(refiners), ladder.coarsest)
+            term = Term.extrapolation([n * i for i in refiners], expansion.order, ladder.antithetic)
             rate = expansion.order * len(refiners)
             yield Sized(Design.single(term), rate, expansion.leading(refiners) * n**-rate)
 

@@ -19,9 +19,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.methods.auto.purse import Doubt, open_purse
-from mlsa_dist.methods.auto.roots import locate
 from mlsa_dist.methods.base import Plan, Rounds
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt
+from mlsa_dist.methods.pilots.root import locate
 from mlsa_dist.methods.sa.allocation import least_cost_iterations
 from mlsa_dist.methods.sa.pilot import Candidate, LevelPilot, Measured
 from mlsa_dist.methods.sa.steps import Step
@@ -170,7 +171,7 @@ def _tune_root(options: Sequence[_Option], target: Root, accuracy: float) -> Rou
     method = options[0].method
     point, inverse = method.starting_point(target), None
     if method.step.gain is None:
-        tangent = yield from locate(open_purse(target), target, point)
+        tangent = yield from locate(Budget(target), target, point)
         point, inverse = method.domain(target).project(tangent.theta), tangent.inverse
     if len(options) > 1 or len(options[0].levels) > 1:
         method, _ = yield from _measure_levels(options, target, accuracy, point, inverse)

@@ -11,9 +11,9 @@ import numpy as np
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
+from mlsa_dist.methods.core.tally import block_work
+from mlsa_dist.methods.core.terms import Term
 from mlsa_dist.methods.moments import Moments, split_samples
-from mlsa_dist.methods.montecarlo.ledger import block_work
-from mlsa_dist.methods.montecarlo.terms import Term
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Expectation, TailRisk, Target

@@ -1,4 +1,4 @@
-"""The pilots that find a tail: where it is, how wide, and how noisy its samples are."""
+"""The pilot of a nested model's tail: where it is, how wide, and how noisy its samples are."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.auto.levels import overflow_is_curable, pilot_size, ratio_of
-from mlsa_dist.methods.auto.proposal import Proposal, learn
-from mlsa_dist.methods.auto.purse import Doubt, Estimate, Purse
-from mlsa_dist.methods.auto.tails import ATOM, Shape, tail_of, window
 from mlsa_dist.methods.base import Job, Result, Rounds
-from mlsa_dist.models import Leg, NestedModel
+from mlsa_dist.methods.core.atoms import ATOM
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.pilots.proposal import Proposal, learn
+from mlsa_dist.methods.pilots.tail import Shape, rough, tail_of, window
+from mlsa_dist.models import NestedModel
+from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.models.scenarios import Scenarios
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Probability, TailRisk, Target
@@ -31,59 +32,7 @@ _MOST_FACTORS = 256
 """With more outer normals than this, a pilot is too small to learn a proposal."""
 
 
-@dataclass(frozen=True)
-class _Sketch(Job):
-    """A `Shape` from plain samples at one resolution, or nothing if they overflow."""
-
-    resolution: int
-    count: int
-
-    def run(self, target: Target, stream: Stream) -> Result:
-        assert isinstance(target, TailRisk)
-        sampler, (sign, tail) = target.sampler([Leg(self.resolution)], stream), tail_of(target)
-        try:
-            values = sign * sampler.draw(self.count)[0, 0]
-        except SampleError:
-            if not overflow_is_curable(target.model, self.resolution):
-                raise
-            return Result(np.empty(0), self.cost)
-        shape = Shape.of(values, np.full(self.count, 1 / self.count), tail)
-        return Result(np.array(shape), sampler.cost)
-
-
-def rough(target: TailRisk, shape: Shape) -> Estimate:
-    var = tail_of(target)[0] * shape.quantile
-    return Estimate.rough([var + shape.scale, var] if target.kind == "es" else [var], shape.stderr)
-
-
-def sketch(purse: Purse, target: TailRisk, resolution: int, events: int) -> Rounds[Shape]:
-    """The tail at one resolution, from enough samples to put about `events` in it."""
-    while True:
-        tail, work = tail_of(target)[1], target.model.work([Leg(resolution)])
-        count = purse.afford(min(events / min(tail, 1 - tail), 2**24), work)
-        found = yield from purse.run_one(_Sketch("sketch", count * work, resolution, count))
-        if len(found):
-            shape = Shape(*found.tolist())
-            purse.best = rough(target, shape)
-            if count * min(tail, 1 - tail) < 4 and purse.limit is not None:
-                raise purse.exhausted()
-            return shape
-        resolution *= ratio_of(target.model)
-
-
-def sketch_levels(purse: Purse, target: TailRisk) -> Rounds[Shape]:
-    """The tail of an SDE or level model, at a resolution that is cheap but not crude."""
-    model, events = target.model, pilot_size(target.model, 256)
-    resolution = ratio_of(model) ** 2
-    for _ in range(3):  # a coarse level can have an atom that finer ones have not
-        shape = yield from sketch(purse, target, resolution, events)
-        if shape.scale > 0:
-            return shape
-        resolution *= ratio_of(model)
-    raise Doubt(Flag.ATOM, ATOM)
-
-
-class Terrain(NamedTuple):
+class NestedTail(NamedTuple):
     """What the pilot of a nested model found. Noise is that of one inner sample near the tail."""
 
     shape: Shape
@@ -106,7 +55,7 @@ class Terrain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Scout(Job):
+class _Climb(Job):
     """One round of the cross-entropy method. Rows: weight, value, the value from the first half of
     the inner samples, and from the second half their variance, third moment and payoff slope."""
 
@@ -129,17 +78,19 @@ class _Scout(Job):
         return Result(np.vstack([rows, kept]).ravel(), scenarios.cost)
 
 
-def _blur(terrain: Terrain) -> float:
+def _blur(found: NestedTail) -> float:
     """The scale that the pilot's inner noise would give the tail all by itself."""
-    if not terrain.noise:
+    if not found.noise:
         return 0.0
-    inner, outer = window(terrain.shape.tail)
+    inner, outer = window(found.shape.tail)
     gap = NormalDist().inv_cdf(outer) - NormalDist().inv_cdf(inner)
-    jumps = terrain.skew / terrain.noise**2 / terrain.inner
-    return terrain.noise / math.sqrt(terrain.inner) * gap / math.log(outer / inner) + 0.7 * jumps
+    jumps = found.skew / found.noise**2 / found.inner
+    return found.noise / math.sqrt(found.inner) * gap / math.log(outer / inner) + 0.7 * jumps
 
 
-def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal, inner: int) -> Terrain:
+def _nested_tail(
+    rows: Floats, sign: float, tail: float, proposal: Proposal, inner: int
+) -> NestedTail:
     weights, values, firsts, variances, thirds, slopes = rows[:6]
     shape = Shape.of(sign * values, weights, tail)
     # Scenarios are picked by one half of their inner samples and measured on the other, or a
@@ -156,7 +107,7 @@ def _terrain(rows: Floats, sign: float, tail: float, proposal: Proposal, inner: 
     moments = (features**2 * scaled * weights).sum(1) - (features * weights).sum(1) ** 2
     floors = 0.05 * tail**2 * np.array([shape.scale**2, 1.0])
     noise = math.sqrt(variance) * slope
-    return Terrain(
+    return NestedTail(
         shape, sign, proposal, variance, noise, skew, (*np.maximum(moments, floors),), inner
     )
 
@@ -178,17 +129,19 @@ def _chance(target: Probability, sign: float, rows: Floats) -> tuple[float, floa
     return sign, seen, Estimate.rough([seen if (target.below is None) == (sign > 0) else 1 - seen])
 
 
-def _deblurred(terrain: Terrain) -> Terrain:
+def _deblurred(found: NestedTail) -> NestedTail:
     """Inner noise has widened the tail, and moved it outwards by about noise²/(2·scale)."""
-    tail, quantile, stderr, scale = terrain.shape
-    shift = terrain.noise**2 / terrain.inner / (2 * scale) * (1 - 2 * tail)
-    scale = math.sqrt(scale**2 - _blur(terrain) ** 2)
-    return terrain._replace(
-        shape=Shape(tail, quantile - shift, math.hypot(stderr, shift / 2), scale)
+    tail, quantile, stderr, scale, extent = found.shape
+    shift = found.noise**2 / found.inner / (2 * scale) * (1 - 2 * tail)
+    scale = math.sqrt(scale**2 - _blur(found) ** 2)
+    return found._replace(
+        shape=Shape(tail, quantile - shift, math.hypot(stderr, shift / 2), scale, extent)
     )
 
 
-def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[Terrain]:
+def find_nested_tail(
+    budget: Budget, target: TailRisk | Probability, rmse: float
+) -> Rounds[NestedTail]:
     """Move the scenarios into the tail, and add inner samples until it shows through them."""
     model = target.model
     assert isinstance(model, NestedModel)
@@ -196,37 +149,43 @@ def scout(purse: Purse, target: TailRisk | Probability, rmse: float) -> Rounds[T
     proposal, inner, count, climbs = Proposal.plain(model.outer_dim), 8, _SCENARIOS, 0
     while True:
         work = inner + model.outer_cost
-        size = purse.afford(count, work)
-        found = yield from purse.run_one(_Scout("scout", size * work, proposal, inner, size))
-        rows = found.reshape(-1, size)
+        size = budget.afford(count, work)
+        job = _Climb("tail-pilot", size * work, proposal, inner, size)
+        rows = (yield from budget.run_one(job)).reshape(-1, size)
         if isinstance(target, Probability):
-            sign, seen, purse.best = _chance(target, sign, rows)
+            sign, seen, budget.best = _chance(target, sign, rows)
             tail = min(max(seen, min(rmse, 0.1)), 0.9)
         weights, values, u = rows[0], sign * rows[1], rows[6:]
         shape = Shape.of(values, weights, tail)
         if isinstance(target, TailRisk):
-            purse.best = rough(target, shape)
+            budget.best = rough(target, [shape])
         elite, arrived = _elite(values, shape.quantile)
         if len(u) and elite.any():
             proposal = learn(u[:, elite], weights[elite])
         if size < count and not (arrived or (proposal and shape.scale)):
-            raise purse.exhausted()
+            raise budget.exhausted()
         # The noise is judged on the tail that this round has reached.
         reached = tail if arrived else min(max(weights[elite].sum(), tail), 0.9)
-        terrain = _terrain(rows, sign, reached, proposal, inner)
-        blur = _blur(terrain)
+        found = _nested_tail(rows, sign, reached, proposal, inner)
+        blur = _blur(found)
         room = not arrived and count * tail < 100 and rows.size < _MOST_VALUES
-        if not blur < 0.75 * terrain.shape.scale:
-            if inner >= _MOST_INNER or (inner >= 2**11 and not blur):
+        if not blur < 0.75 * found.shape.scale:
+            if inner >= _MOST_INNER or (inner >= 2**7 and not blur):
                 raise Doubt(Flag.ATOM, ATOM)
             inner *= 4
             # The level reached may lie inside an atom, and a smaller elite gets past it.
             count *= 2 if room and count * inner < 2**24 else 1
         elif arrived:
-            return _deblurred(terrain)
+            return _deblurred(found)
         elif proposal and climbs < 12:
             climbs, count = climbs + 1, _SCENARIOS
         elif room:  # with no proposal to go by, only more scenarios reach further out
             count *= 4
         else:
-            return _terrain(rows, sign, tail, proposal, inner)
+            return _nested_tail(rows, sign, tail, proposal, inner)
+
+
+def first_inner_samples(found: NestedTail, outer_cost: float) -> int:
+    """Enough to bring the inner noise down to the tail's own scale, and to repay a scenario."""
+    ratio = (found.noise / found.shape.scale) ** 2
+    return round(min(max(ratio, math.sqrt(ratio * outer_cost), 2), MAX_RESOLUTION / 16))

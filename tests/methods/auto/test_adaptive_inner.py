@@ -7,11 +7,12 @@ from scipy import stats
 import mlsa_dist as mlsa
 from benchmarks.hard_models import gaussian
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.auto.bias import remaining_bias
-from mlsa_dist.methods.auto.proposal import DEFENCE, Proposal, learn
-from mlsa_dist.methods.auto.strata import Block, Stratum
-from mlsa_dist.methods.auto.sweep import Sweep
-from mlsa_dist.methods.auto.tails import CELLS, Grid
+from mlsa_dist.kernels.sampling.histogram import EDGES, Grid
+from mlsa_dist.methods.auto.adaptive import AdaptiveInner, Aim
+from mlsa_dist.methods.core.decay import remaining_bias
+from mlsa_dist.methods.core.tailgrid import TailProbe
+from mlsa_dist.methods.core.tally import Block, Tally
+from mlsa_dist.methods.pilots.proposal import DEFENCE, Proposal, learn
 from mlsa_dist.models.scenarios import Scenarios
 
 STREAM = Stream.named("sweep")
@@ -20,12 +21,11 @@ STREAM = Stream.named("sweep")
 @pytest.mark.parametrize("believed_variance", [4.0, 0.01])
 def test_stopping_early_adds_no_bias_even_if_the_noise_is_misjudged(believed_variance):
     proposal = Proposal(np.ones(1), np.array([[2.0]]), np.array([0.8]), np.ones(1))
-    sweep, grid = (
-        Sweep(proposal, 2, 3, believed_variance, 0.0, 10.0),
-        Grid(1.0, 2.0, 0.0, 0.1, False),
+    source = AdaptiveInner(Aim(1.0, 2.0, 0.0, False), proposal, 2, 3, believed_variance, 0.0, 10.0)
+    tally, grid = Tally("adaptive", source, 1.0), Grid(2.0, 0.1 / 16)
+    tally.add(
+        Block("b", 1, source, TailProbe(True, (grid,)), 400_000).run(mlsa.Mean(gaussian()), STREAM)
     )
-    stratum = Stratum(sweep, 1.0, 0)
-    stratum.add(Block("b", 1, sweep, grid, 400_000).run(mlsa.Mean(gaussian()), STREAM), False)
 
     def extrapolated(inner, threshold=2.0):
         return np.dot(
@@ -33,11 +33,12 @@ def test_stopping_early_adds_no_bias_even_if_the_noise_is_misjudged(believed_var
         )
 
     expected = [extrapolated(16), extrapolated(16) - extrapolated(8)]
-    assert (np.abs(stratum.moments.mean[:2] - expected) < 4 * stratum.moments.stderr[:2]).all()
-    assert stratum.work < 14
-    tails = stratum.curve / stratum.count
-    assert tails[CELLS // 2] == pytest.approx(stratum.moments.mean[0], rel=1e-9)
-    assert abs(tails[0] - extrapolated(16, 1.9)) < 6 * stratum.moments.stderr[0]
+    for view, mean in zip(tally.views, expected, strict=True):
+        assert abs(view.moments.mean[0] - mean) < 4 * view.moments.stderr[0]
+    assert tally.work < 14
+    moments, tails = tally.views[0].moments, tally.views[0].sums[0, :EDGES] / tally.count
+    assert tails[EDGES // 2] == pytest.approx(moments.mean[0], rel=1e-9)
+    assert abs(tails[EDGES // 2 - 16] - extrapolated(16, 1.9)) < 6 * moments.stderr[0]
 
 
 @settings(derandomize=True, deadline=None, max_examples=15)

@@ -1,4 +1,7 @@
-"""The bias that is left, from the steps of a telescoping sum."""
+"""The rest of a series whose terms fall geometrically, from its first few noisy terms.
+
+This serves sequences with no expansion for `bias` to fit, such as the steps between adaptive caps.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,6 +16,7 @@ _CLEAR = 3.0
 _LEVEL = 0.93
 """Steps that shrink by a factor above this are not falling."""
 _TRIES = 6
+"""So many steps that do not fall show that no further one will."""
 
 
 class Bias(NamedTuple):

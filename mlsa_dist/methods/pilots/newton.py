@@ -11,8 +11,8 @@ import numpy as np
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.auto.levels import overflow_is_curable
 from mlsa_dist.methods.base import Job, Result
+from mlsa_dist.methods.core.tally import overflow_is_curable
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Root, Target

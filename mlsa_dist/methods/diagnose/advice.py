@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_dist.methods.montecarlo.diagnosis import Joint, LevelData, Orders
+from mlsa_dist.methods.diagnose.levels import Joint, LevelData, Orders
 from mlsa_dist.models import Leg, LevelModel, Model
 
 LIMIT = 4.5

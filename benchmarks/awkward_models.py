@@ -1,0 +1,121 @@
+"""Small, ordinary problems that each show one way in which an estimator can be confidently wrong.
+
+`must` is "converge" where a user expects a number, and "not mislead" where a flag that names the
+cause is a fair answer too.
+"""
+
+import math
+from typing import NamedTuple
+
+from scipy import stats
+
+import mlsa_dist as mlsa
+from benchmarks.hard_models import first
+
+normal = stats.norm
+
+
+class Problem(NamedTuple):
+    target: object
+    rmse: float
+    truth: float
+    must: str = "converge"
+
+
+def call_price(spot, strike, variance, growth=0.0):
+    """The discounted price, for a log-return with this total variance and this total rate."""
+    sd = math.sqrt(variance)
+    above = (math.log(spot / strike) + growth + variance / 2) / sd
+    return spot * normal.cdf(above) - strike * math.exp(-growth) * normal.cdf(above - sd)
+
+
+def stock(volatility, rate=0.0):
+    return mlsa.SDEModel(lambda t, x, p: p.rate * x, volatility, 100.0, 1.0, {"rate": rate})
+
+
+def steady(t, x, p):
+    return 0.2 * x
+
+
+def one_wild_day(t, x, p):
+    return x * (1.6 if 30 / 252 <= t < 31 / 252 else 0.2)
+
+
+def stopped_at_90(t, x, p):
+    return 0.0 if x <= 90 else 0.2 * x
+
+
+def at_the_money(x, p):
+    return max(x - 100.0, 0.0)
+
+
+def far_out_of_the_money(x, p):
+    return max(x - 200.0, 0.0) / math.exp(p.rate)
+
+
+def averaged_over_the_last_week():
+    """The second coordinate is the mean log-price over the last five of 252 days."""
+
+    def drift(t, x, p):
+        return -0.02, (x[0] / (5 / 252) if t >= 1 - 5 / 252 else 0.0)
+
+    model = mlsa.SDEModel(drift, lambda t, x, p: ((0.2,), (0.0,)), (math.log(100), 0.0), 1.0)
+    week = 5 / 252
+    mean, variance = math.log(100) - 0.02 * (1 - week / 2), 0.04 * (1 - 2 * week / 3)
+    price = call_price(math.exp(mean + variance / 2), 100, variance)
+    return Problem(mlsa.Mean(model, lambda x, p: max(math.exp(x[1]) - 100, 0.0)), 0.05, price)
+
+
+def pareto_shortfall(index, rmse, must):
+    def pareto(u, p):
+        return (math.erfc(u[0] / math.sqrt(2)) / 2) ** (-1 / p.index)
+
+    model = mlsa.NestedModel(pareto, lambda y, z, p: y + z[0], 1, 1, {"index": index})
+    truth = index / (index - 1) * 0.05 ** (-1 / index)
+    return Problem(mlsa.ExpectedShortfall(model, 0.95), rmse, truth, must)
+
+
+def defaults_among_20(u, p):
+    """Each name defaults with a chance of 2%, and any two have a correlation of 0.2."""
+    count = 0
+    for name in range(1, 21):
+        if math.sqrt(0.2) * u[0] + math.sqrt(0.8) * u[name] < p.barrier:
+            count += 1
+    return float(count)
+
+
+def wrong_coarse_samples(level, n, rng, p):
+    """The bias is 2^−level, and the coarse sample has twice that of the level below."""
+    z = rng.standard_normal(n)
+    return z + 0.5**level, z + 2 * 0.5 ** (level - 1)
+
+
+def problems():
+    rare = mlsa.NestedModel(first, lambda y, z, p: float(0.8 * y + 0.6 * z[0] > 4.25), 1, 1)
+    population = mlsa.SDEModel(
+        lambda t, x, p: x - x * x / 1e6, lambda t, x, p: x / 10, 5e5, 10.0, scheme="tamed"
+    )
+    days = mlsa.SDEModel(lambda t, x, p: (1 - x) / 4, lambda t, x, p: math.sqrt(0.5), 0.0, 3650.0)
+    loans = mlsa.NestedModel(
+        defaults_among_20, lambda y, z, p: y, 21, 1, {"barrier": normal.ppf(0.02)}
+    )
+    miscoupled = mlsa.LevelModel(wrong_coarse_samples, cost=lambda level: 2.0**level)
+    far, wild = call_price(100, 200, 0.04, 0.05), call_price(100, 100, (251 * 0.04 + 1.6**2) / 252)
+    stopped = call_price(100, 100, 0.04) - call_price(81, 100, 0.04) / 0.9
+    put = mlsa.ExpectedShortfall(stock(steady), 0.95, lambda x, p: max(65.0 - x, 0.0))
+    return {
+        "far call": Problem(mlsa.Mean(stock(steady, 0.05), far_out_of_the_money), 4.8e-4, far),
+        "mean of an event of chance 1e-5": Problem(mlsa.Mean(rare), 1.07e-6, normal.sf(4.25)),
+        "call over one wild day": Problem(mlsa.Mean(stock(one_wild_day), at_the_money), 0.05, wild),
+        "average of the last week": averaged_over_the_last_week(),
+        "call frozen at a barrier": Problem(
+            mlsa.Mean(stock(stopped_at_90), at_the_money), 0.1, stopped
+        ),
+        "tamed, in large units": Problem(mlsa.Mean(population), 5000, 995_000),
+        "ten years in days": Problem(mlsa.Mean(days, lambda x, p: x * x), 0.05, 2.0),
+        "Pareto index 2.5, ES 95%": pareto_shortfall(2.5, 0.11, "converge"),
+        "Pareto index 1.5, ES 95%": pareto_shortfall(1.5, 1.1, "not mislead"),
+        "ES beyond an atom": Problem(put, 0.05, (call_price(100, 65, 0.04) - 35) / 0.05),
+        "count of defaults, VaR 99%": Problem(mlsa.ValueAtRisk(loans, 0.99), 0.05, 4.0),
+        "levels that do not telescope": Problem(mlsa.Mean(miscoupled), 0.01, 0.0, "not mislead"),
+    }

@@ -1,0 +1,95 @@
+"""The checks on a variance that every estimator must pass. See `telescoping` for its levels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlsa_dist.methods.core.allocation import Allocation
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt
+from mlsa_dist.methods.core.quantities import Quantity
+from mlsa_dist.methods.core.readings import HEAVY, TINY
+from mlsa_dist.methods.core.tally import Counts
+from mlsa_dist.outcome import Flag, Floats
+
+_SETTLED = 0.2
+"""The largest relative error of a variance that an error bar may rest on. With a looser limit, runs
+that have missed their large samples stop early, and their intervals are too low and too short."""
+_DOMINATED = 12
+"""A tail is not heavy, whatever its shape, if more samples than this make up its variance."""
+_MATTERS = 0.01
+"""The share of the room for variance below which a tally's tail is left alone."""
+
+
+def patience(budget: Budget) -> int:
+    """The samples after which an event is taken to be too rare, or a variance to be infinite."""
+    return 2**24 if budget.target.model.is_compiled else 2**18
+
+
+def _heavy(allocation: Allocation) -> Floats:
+    """For each tally, the shape of a tail that matters and is too heavy for a variance, or 0."""
+    readings, counts = allocation.readings, np.maximum(allocation.counts, 1)[:, None]
+    matters = readings.event() / counts**2 > _MATTERS * allocation.room
+    heavy = matters & (readings.shape >= HEAVY) & (readings.events < _DOMINATED)
+    return (heavy * readings.shape).max(axis=1)
+
+
+def _too_heavy(shape: float, count: float) -> Doubt:
+    return Doubt(
+        Flag.VARIANCE,
+        f"the variance has not settled after {count:.3g} samples. A few outliers make it up, and "
+        f"their tail has an index of about {1 / shape:.1f}. Below 2 the variance is infinite, and "
+        "below 1 so is the mean.",
+    )
+
+
+def give_up_early(budget: Budget, allocation: Allocation) -> None:
+    """Raise a doubt as soon as it is plain that more samples would be wasted."""
+    counts, heavy = allocation.counts, _heavy(allocation)
+    if (hopeless := heavy * (counts >= patience(budget))).any():
+        raise _too_heavy(hopeless.max(), counts[hopeless.argmax()])
+    # A user's own limit is spent in full, but little of the default one goes to a lost cause.
+    if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():
+        measured = allocation.readings.variance * (allocation.readings.events > _DOMINATED)
+        least = float((np.sqrt(allocation.work) @ np.sqrt(measured)).max()) ** 2
+        if not any(t.sampling.randomisations for t in allocation.tallies) and (
+            least / allocation.room.max() > 2 * budget.left
+        ):
+            raise budget.exhausted(least)
+
+
+def search_for_events(budget: Budget, quantity: Quantity, allocation: Allocation) -> Counts:
+    """If no sample of a component has differed from another, look further for a rare event."""
+    if (allocation.variances > 2 * TINY).any(axis=0).all():
+        return {}
+    first = allocation.tallies[0]
+    if first.count < (most := patience(budget)):
+        return {tally: min(16 * tally.count, most) for tally in allocation.tallies}
+    if quantity.may_be_constant:
+        return {}
+    raise Doubt(
+        Flag.VARIANCE,
+        f"all {first.count:.3g} samples gave one value, so a rarer event cannot be ruled out.",
+    )
+
+
+def settle_variance(budget: Budget, allocation: Allocation) -> Counts:
+    """More samples for the tally that most needs them before the variance can be believed."""
+    readings, counts = allocation.readings, allocation.counts
+    if (heavy := _heavy(allocation)).any():
+        tally = allocation.tallies[int(heavy.argmax())]
+        return {tally: 4 * tally.count}
+    parts = readings.variance / counts[:, None]
+    errors = parts / np.sqrt(np.maximum(readings.events, 1))
+    # An error bar far inside the RMSE asked for need not be known as well.
+    errors /= np.maximum(allocation.variance, allocation.room / 4)
+    if np.hypot.reduce(errors, axis=0).max() <= _SETTLED:
+        return {}
+    tally = allocation.tallies[int(errors.max(axis=1).argmax())]
+    if tally.count >= 4 * patience(budget):
+        raise Doubt(
+            Flag.VARIANCE,
+            f"the variance has not settled after {tally.count:.3g} samples: a few outliers or "
+            "rare events make it up.",
+        )
+    return {tally: 2 * tally.count}

@@ -1,0 +1,199 @@
+"""What the sampled levels show: the variance of any term, and whether they converge."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlsa_dist.errors import SampleError
+from mlsa_dist.methods.core.bias import Differences
+from mlsa_dist.methods.core.quantities import Quantity
+from mlsa_dist.methods.core.readings import FEW_EVENTS, TINY, Reading
+from mlsa_dist.methods.core.tally import Tally
+from mlsa_dist.methods.core.terms import Term
+from mlsa_dist.outcome import Floats
+
+WIDEST = 1e60
+"""In RMSEs. The squares of the figures that come from a wider spread would overflow."""
+_NEIGHBOUR_EVENTS = 4
+"""The variance of the level below counts for so many events in that of a level's own outputs."""
+_GROWING = 1.3
+"""A variance that grows by this factor from level to level is far from its limit."""
+
+
+class OutOfReach(SampleError):
+    """The RMSE asked for is absurdly small beside the samples."""
+
+
+class LevelVariances:
+    """Arrays here are (level, component), in units of the RMSE.
+
+    The level below says what variance to expect, so that one with few events is not starved.
+    """
+
+    def __init__(
+        self, quantity: Quantity, tallies: Mapping[Term, Tally], rungs: Sequence[Term], rmse: float
+    ) -> None:
+        self._quantity, self._tallies, self._rmse, self.rungs = quantity, tallies, rmse, rungs
+        self.resolutions = np.array([max(term.resolution, 1) for term in rungs], np.float64)
+        self.wholes = [self._view(term, term.is_difference) for term in rungs]
+        """Each level's fine samples by themselves."""
+        spread = np.sqrt(self.wholes[-1].variance)
+        self._rounding = (1e-10 * spread + 1e-14 * abs(self.wholes[-1].mean)) ** 2
+        self._readings = {rungs[0]: self.wholes[0]}
+        self.steps = [self.read(term) for term in rungs[1:]]
+        self._fit()
+        self._variances = dict(zip(rungs, [self.plain[0], *self.coupled], strict=True))
+
+    def _view(self, term: Term, view: int) -> Reading:
+        whole, share = bool(view) or not term.is_difference, min(map(abs, term.shares))
+        reading = self._quantity.read(self._tallies[term].views[view], whole, 1 if view else share)
+        if np.sqrt(reading.variance.max()) > WIDEST * self._rmse:
+            raise OutOfReach("The samples spread over 1e60 accuracies. Ask for a coarser one.")
+        return reading.scaled(1 / self._rmse)
+
+    def read(self, term: Term) -> Reading:
+        """Antithetic differences are often zero but for rounding, which is no event."""
+        if term not in self._readings:
+            reading = self._view(term, 0)
+            if term.is_difference and not (real := reading.jump > self._rounding).all():
+                mean = reading.mean * (real | (reading.mean**2 > self._rounding))
+                reading = Reading(reading.samples, mean, *(x * real for x in reading[2:]))
+            self._readings[term] = reading
+        return self._readings[term]
+
+    def _fit(self) -> None:
+        zero = np.zeros_like(self._rounding)
+        own = np.array([reading.jump for reading in self.wholes])
+        middle = len(own) - 1 - np.count_nonzero(own, axis=0) // 2
+        self._jump = np.sort(own, axis=0)[middle, np.arange(len(zero))]
+        """The median of the levels that have varied. An unstable level's would be far too large."""
+        plain = [zero]
+        for reading, finer in zip(self.wholes, [*own[1:], zero], strict=True):
+            event = reading.event(np.maximum(self._jump, finer))
+            plain.append(reading.cautious(event, plain[-1], _NEIGHBOUR_EVENTS))
+        self.plain = np.array(plain[1:])
+        """The variance of each level's fine samples."""
+        order, events = zero + (0.5 if self._quantity.probe.bounded else 1.0), zero
+        coupled, jump = [self.plain[0]], self._jump
+        for level, reading in enumerate(self.steps):
+            ratio = self.resolutions[level + 1] / self.resolutions[level]
+            if not level:
+                jump = np.where(reading.jump > 0, 0.0, jump)
+            event = reading.event(jump)
+            variance = reading.cautious(event, coupled[-1] * ratio**-order)
+            # The order follows the measured slopes, as far as both their ends rest on events.
+            evidence, events = np.minimum(events, reading.events), reading.events
+            slope = np.clip((np.log(coupled[-1]) - np.log(variance)) / np.log(ratio), 0.0, 4.0)
+            order = order + (slope - order) * 0.7 * evidence / (evidence + FEW_EVENTS)
+            coupled.append(variance)
+            jump = np.where(events >= 3, reading.jump, event)
+        self.coupled = np.array(coupled[1:]).reshape(-1, len(zero))
+        """The variance of each difference."""
+        self.order = order
+        """β, at the finest levels."""
+
+    def _interpolate(self, resolutions: Floats, at: Floats, values: Floats) -> Floats:
+        logs, known = np.log(np.maximum(resolutions, 1)), np.log(at)
+        return np.exp([np.interp(logs, known, column) for column in np.log(values).T]).T
+
+    def whole(self, resolutions: Floats) -> Floats:
+        return self._interpolate(resolutions, self.resolutions, self.plain)
+
+    def pair(self, fine: Floats, coarse: Floats) -> Floats:
+        """The variance of a difference. It depends mostly on the coarse resolution."""
+        known = self.resolutions[:-1]
+        gap = (1 - coarse / fine) / (1 - known[0] / self.resolutions[1])
+        factor = gap * np.minimum(known[-1] / coarse, 1.0)
+        return self._interpolate(coarse, known, self.coupled) * factor[:, None] ** self.order
+
+    def variance(self, term: Term, expected: Floats) -> Floats:
+        """Of a term that has samples, whether or not it is a level of the ladder."""
+        if term not in self._variances:
+            reading = self.read(term)
+            inherited = self._jump * ((reading.jump == 0) | (not term.is_difference))
+            self._variances[term] = reading.cautious(reading.event(inherited), expected)
+        return self._variances[term]
+
+    def differences(self, terms: Sequence[Term]) -> list[Differences]:
+        """For each component, the means of these sampled differences and their errors."""
+        shape = len(terms), len(self._rounding)
+        fine, coarse = np.array([[t.resolution, t.coarsest] for t in terms], float).reshape(-1, 2).T
+        expected = self.pair(fine, coarse) if terms else np.empty(0)
+        variances = [self.variance(*each) for each in zip(terms, expected, strict=True)]
+        errors = np.sqrt(np.reshape(variances, shape).T / [self._tallies[t].count for t in terms])
+        means = np.reshape([self.read(term).mean for term in terms], shape).T
+        return [Differences(fine, coarse, *each) for each in zip(means, errors, strict=True)]
+
+    def settled(self) -> Floats:
+        """For each component, the resolution from which differences are small beside the samples,
+        or infinity if none is known yet. Until then, small means prove nothing.
+
+        Pure inner noise gives their variances a ratio of 1, or of 1/2 with antithetic groups.
+        """
+        order = 0.5 if self._quantity.probe.bounded else 1.0
+        gap = 2 - 2 * self.resolutions[0] / self.resolutions[1]
+        bounds = (0.4 if len(self.rungs[1].legs) > 2 else 0.7) * gap**0.5 * self.plain[1:]
+        ratios = self.coupled / np.maximum(bounds, self.plain.max(axis=0) / 64)
+        ratios[self.coupled <= 2 * TINY] = 0.0
+        next_is_close = np.concatenate([ratios[1:] <= 1, np.zeros((1, len(self.order)), bool)])
+        close = (ratios <= 0.6) | ((ratios <= 1) & next_is_close)
+        # Levels may also agree because all are far from the limit. Their variances then grow.
+        growing = _grows(self.wholes)
+        growing[:-1] |= _grows(self.steps)
+        close &= ~np.logical_or.accumulate(growing[::-1])[::-1]
+        found = np.where(close.any(axis=0), self.resolutions[close.argmax(axis=0)], np.inf)
+        below = self.resolutions[0] * np.maximum(ratios[0] ** (1 / order), 1 / 8)
+        return np.where(close[0], np.maximum(below, 1.0), found)
+
+    def best_run(self) -> slice:
+        """The levels whose sum has the least squared error.
+
+        Its bias is its last difference, or what the finer levels clearly add if that is more.
+        """
+        steered, counts = self._quantity.steered, [[each.samples[0]] for each in self.wholes]
+        noises = (np.concatenate([self.plain[:1], self.coupled]) / counts)[:, steered].max(axis=1)
+        starts = (self.plain / counts)[:, steered].max(axis=1)
+        steps = np.array([0.0, *((each.mean[steered] ** 2).max() for each in self.steps)])
+        biases = steps + noises
+        biases[0] = 4 * biases[min(1, len(biases) - 1)]
+        biases = np.maximum(biases, np.maximum.accumulate((steps - 4 * noises)[::-1])[::-1])
+        errors = [
+            (starts[first] + noises[first + 1 : last + 1].sum() + biases[last], first, last)
+            for last in range(len(biases))
+            for first in range(last + 1)
+        ]
+        _, first, last = min(errors)
+        return slice(first, last + 1)
+
+    def support(self) -> tuple[Floats, Floats]:
+        """The samples and the events of the best-sampled level that has varied, by component."""
+        counts, events = np.array([(each.samples, each.events) for each in self.wholes]).swapaxes(
+            0, 1
+        )
+        best = np.argmax(counts * (1e-9 + (events > 0)), axis=0), np.arange(counts.shape[1])
+        return counts[best][self._quantity.steered], events[best][self._quantity.steered]
+
+    def gaps(self) -> tuple[Floats, Floats]:
+        """The mean of each level's coarse samples less that of the fine samples of the level below,
+        and the variance of this gap."""
+        counts, means = np.array([(each.samples, each.mean) for each in self.wholes]).swapaxes(0, 1)
+        steps = np.array([reading.mean for reading in self.steps])
+        coarse = np.minimum((self.plain[1:] ** 0.5 + self.coupled**0.5) ** 2, 2 * self.plain[:-1])
+        variances = np.maximum(coarse, self.plain[:-1]) / counts[1:] + (self.plain / counts)[:-1]
+        steered = self._quantity.steered
+        return (np.diff(means, axis=0) - steps)[:, steered], (variances + self._rounding)[
+            :, steered
+        ]
+
+
+def _grows(readings: Sequence[Reading]) -> NDArray[np.bool_]:
+    """For each but the last, whether the next one's variance is clearly larger."""
+    variances, events = np.array(
+        [(r.jump * r.events / r.samples, r.events) for r in readings]
+    ).swapaxes(0, 1)
+    margins = 1 + 2.5 / np.sqrt(np.maximum(events, 1))
+    grown = variances[1:] / margins[1:] > _GROWING * variances[:-1] * margins[:-1]
+    return grown & (np.minimum(events[1:], events[:-1]) >= FEW_EVENTS)

@@ -1,0 +1,1 @@
+"""Small first samples that find where a target lies, before any sample enters its estimate."""
