@@ -18,6 +18,7 @@ from mlsa_dist.methods.auto.designs import menu
 from mlsa_dist.methods.auto.nested import solve_nested_tail
 from mlsa_dist.methods.auto.roots import RootOfMean
 from mlsa_dist.methods.base import Method, Plan, Rounds
+from mlsa_dist.methods.core.atoms import Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
@@ -58,8 +59,9 @@ def _estimate(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
         try:
             return (yield from solve_nested_tail(budget, target, rmse))
         except Doubt as doubt:
-            # Adaptive sampling needs a density at the threshold, and plain levels do not.
-            if doubt.flag != Flag.ATOM:
+            # Adaptive sampling needs a density at the threshold, and plain levels do not. But
+            # behind inner noise an atom is split in two, which only an ES can bear.
+            if not isinstance(doubt, Ties) and (doubt.flag, target.kind) != (Flag.ATOM, "es"):
                 raise
     yield from _by_designs(budget, target, rmse)
 

@@ -10,7 +10,7 @@ import numpy as np
 from mlsa_dist.methods.auto.adaptive import BANDS, AdaptiveInner, Aim
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation, room_beside
-from mlsa_dist.methods.core.atoms import ATOM
+from mlsa_dist.methods.core.atoms import ATOM, Contents, LookInside, Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.decay import Bias, remaining_bias
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
@@ -116,6 +116,8 @@ class AdaptiveEstimator(Estimator):
         is_final = bool((allocation.variance <= (1.3 * shortfall) ** 2 * allocation.room).all())
         finest = Term.difference(source.resolution, source.resolution // 2)
         if self._needs_higher_cap(shortfall, is_final):
+            if self._blurs > 1 and isinstance(self.quantity, Quantiles):
+                yield from self._look_for_ties(finest)
             self._steps.append(self._step)
             tally.source = replace(source, doublings=source.doublings + 1, aim=self._new_aim())
             tally.work *= 1.3
@@ -129,6 +131,17 @@ class AdaptiveEstimator(Estimator):
             return {tally: self._least} if count < self._least else {}
         tally.clear()
         return {tally: count}
+
+    def _look_for_ties(self, finest: Term) -> Rounds[None]:
+        """A payoff can make an exact atom of noisy inner means, and the dither then hides it."""
+        source, (value, stderr, _) = self._tally.source, self._quantile()
+        reach = 4 * max(stderr, source.noise / math.sqrt(source.resolution))
+        work = self.budget.target.model.work(finest.legs)
+        count = self.budget.afford(min(32 / self._tail()[0], 2**22 / work + 64), work)
+        window = source.aim.sign, value - reach, value + reach
+        job = LookInside("look-inside", count * work, finest.legs, *window, count)
+        if Contents(*(yield from self.budget.run_one(job))).has_lasting_atom:
+            raise Ties
 
     def _quantile(self) -> tuple[float, float, float]:
         """Where the samples put the threshold on sign·X, its standard error, and its bias."""
@@ -244,7 +257,7 @@ def solve_nested_tail(budget: Budget, target: TailRisk | Probability, rmse: floa
     found = yield from find_nested_tail(budget, target, rmse)
     shape, quantity = found.shape, Quantity(Probe())
     if not shape.scale > 0:
-        raise Doubt(Flag.ATOM, ATOM)
+        raise Ties
     if isinstance(target, TailRisk):
         quantity, tolerance = quantiles_about(target, [shape], rmse), rmse
         aim = Aim(found.sign, shape.quantile, shape.stderr, target.kind == "es")

@@ -9,12 +9,23 @@ import numpy as np
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result
+from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.models import Leg
+from mlsa_dist.outcome import Flag
 from mlsa_dist.targets import Target
 
 ATOM = "the distribution has an atom or a gap at the quantile or threshold."
+_TIED, _LASTING = 0.3, 0.6
+"""The shares that show an atom in a cell, and that make it one of the limit."""
 _ROUNDING = 1e-12
 """Two ways of adding up the same number agree to this share of its size."""
+
+
+class Ties(Doubt):
+    """The samples themselves are tied at the threshold, and no noise hides the atom."""
+
+    def __init__(self) -> None:
+        super().__init__(Flag.ATOM, ATOM)
 
 
 class Contents(NamedTuple):
@@ -31,6 +42,14 @@ class Contents(NamedTuple):
     """Of the samples that equal the mode at either of two resolutions, the share that do at both.
 
     It is near 1 for an atom of the limit, and at most 1/2 for a lattice that is refined."""
+
+    @property
+    def has_atom(self) -> bool:
+        return self.tied >= _TIED and self.tied * self.samples >= 4
+
+    @property
+    def has_lasting_atom(self) -> bool:
+        return self.has_atom and self.lasting >= _LASTING
 
 
 @dataclass(frozen=True)

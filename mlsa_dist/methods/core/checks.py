@@ -53,7 +53,7 @@ def give_up_early(budget: Budget, allocation: Allocation) -> None:
         measured = allocation.readings.variance * (allocation.readings.events > _DOMINATED)
         least = float((np.sqrt(allocation.work) @ np.sqrt(measured)).max()) ** 2
         if not any(t.sampling.randomisations for t in allocation.tallies) and (
-            least / allocation.room.max() > 2 * budget.left
+            least > 2 * budget.left
         ):
             raise budget.exhausted(least)
 

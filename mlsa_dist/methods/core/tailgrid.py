@@ -147,6 +147,8 @@ class Quantiles(Quantity):
 
     def confirm(self, budget: Budget, estimate: Estimate) -> Rounds[bool]:
         yield from ()
+        if any(each.has_new_atom for each in self.thresholds):
+            return False
         if not self._shortfall and any(each.is_on_lattice for each in self.thresholds):
             raise Doubt(
                 Flag.ATOM,

@@ -26,8 +26,8 @@ _GAP = 2.5
 """The density is this many times lower next to the quantile than around it, if there is a gap."""
 _UNDECIDED = {True: 2e-3, False: 1e-2}
 """The relative error of S at which a tie with an atom's edge, or with a gap, is given up on."""
-_PURE, _TIED, _LASTING = 0.98, 0.3, 0.6
-"""The shares in `Contents` that make a cell one atom, show an atom in it, and make it real."""
+_PURE = 0.98
+"""A cell with this share of its samples tied is one atom, however wide it is."""
 _MOST_LOOKS = 24
 
 
@@ -55,7 +55,7 @@ class Threshold:
         """The quantile, and the standard error of S there, with and without unseen events."""
         self.scale = self.span
         """The distance over which S falls by a factor of e."""
-        self.gain = 1.0
+        self.gain = self.span / tail
         """How far the quantile moves when S moves by one."""
         self.error: float | None = None
         """The quantile's standard error, where an atom or a gap makes the density useless."""
@@ -110,8 +110,7 @@ class Threshold:
         event = float(shares @ shares) * weight**2
         self.measured_noise, self.noise = math.sqrt(measured), math.sqrt(measured + event)
         left, right = survival[self.cell : self.cell + 2]
-        low, high = self.grid.centre + self._edges[self.cell : self.cell + 2]
-        self.atom = next((atom for atom in self._atoms if low < atom <= high), None)
+        self.atom = self._atom_in_cell()
         self._jump = jump = float(left - right)
         beside = np.abs(np.diff(survival[max(self.cell - 2, 0) : self.cell + 4])).sum() - jump
         jump_noise = math.sqrt(2 * abs(jump) * weight * float(shares**2 @ counts) + event)
@@ -129,6 +128,7 @@ class Threshold:
             self._judge_by_band(survival, abs(self.level - tail))
         elif self._secant(survival, min(3 * self.noise / spread, window)) > _GAP * around:
             self._judge_by_band(survival, 0.0)
+        high = self.grid.centre + self._edges[self.cell + 1]
         self.shortfall_start = self.value + (high - self.value) * beyond / tail
 
     def _judge_by_band(self, survival: Floats, margin: float) -> None:
@@ -154,6 +154,15 @@ class Threshold:
             limit = _UNDECIDED[self.atom is not None] * self.tail * (1 - self.tail)
             if self.noise < limit:
                 raise Doubt(Flag.ATOM, ATOM)
+
+    @property
+    def has_new_atom(self) -> bool:
+        """Whether an atom has been found at the quantile since it was last solved for."""
+        return self.atom != self._atom_in_cell()
+
+    def _atom_in_cell(self) -> float | None:
+        low, high = self.grid.centre + self._edges[self.cell : self.cell + 2]
+        return next((atom for atom in self._atoms if low < atom <= high), None)
 
     @property
     def is_on_lattice(self) -> bool:
@@ -191,8 +200,7 @@ class Threshold:
         count = budget.afford(min(64 / mass, 2**24), work)
         job = LookInside("look-inside", count * work, legs, sign, low, high, count)
         found = Contents(*(yield from budget.run_one(job)).tolist())
-        is_atom = found.tied >= _TIED and found.tied * found.samples >= 4
-        if is_atom and found.lasting >= _LASTING:
+        if found.has_lasting_atom:
             self._atoms.append(found.mode)
             width = max(min(self._rmse / 4, (high - low) / 16), 4 * math.ulp(found.mode))
             if not self._outside and (found.tied >= _PURE or high - low <= self._rmse / 4):
@@ -200,7 +208,7 @@ class Threshold:
             self._use(Grid(found.mode + width / 2, width, sign))
             return True
         if (
-            is_atom
+            found.has_atom
             or found.samples < 8
             or high - low <= 2 * cell_width(found.spread, self._rmse, low)
         ):

@@ -28,6 +28,7 @@ from mlsa_dist.methods.montecarlo.pilot import Pilot
 from mlsa_dist.methods.montecarlo.variances import WIDEST, LevelVariances
 from mlsa_dist.methods.pilots.tail import locate_tails
 from mlsa_dist.models import Leg
+from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.outcome import Extra, Flag, Level
 from mlsa_dist.targets import TailRisk
 
@@ -304,7 +305,9 @@ class DesignEstimator(Estimator):
         if Flag.BIAS in choice.flags:
             bias = abs(choice.bias[self.quantity.steered]).max() * self.rmse
             cause = "the settings allow no other" if choice.fixed else "no finer one is allowed"
-            if not choice.fixed and choice.design.finest * self.ladder.ratio <= self.ladder.finest:
+            if not choice.fixed and self.ladder.finest >= min(
+                2 * choice.design.finest, MAX_RESOLUTION
+            ):
                 cause = "the bias does not fall fast enough for a finer one to be within reach"
             text = f"the bias may be {bias:.2g} at the resolution {choice.design.finest:,}"
             found.append(Doubt(Flag.BIAS, f"{text}, and {cause}."))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
-from mlsa_dist.methods.core.atoms import ATOM
+from mlsa_dist.methods.core.atoms import ATOM, Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.pilots.proposal import Proposal, learn
@@ -170,7 +170,9 @@ def find_nested_tail(
         blur = _blur(found)
         room = not arrived and count * tail < 100 and rows.size < _MOST_VALUES
         if not blur < 0.75 * found.shape.scale:
-            if inner >= _MOST_INNER or (inner >= 2**7 and not blur):
+            if inner >= 2**11 and not (blur and found.shape.scale):
+                raise Ties
+            if inner >= _MOST_INNER:
                 raise Doubt(Flag.ATOM, ATOM)
             inner *= 4
             # The level reached may lie inside an atom, and a smaller elite gets past it.

@@ -37,13 +37,11 @@ def capped(u, p):
 
 CASES = {
     "atom behind inner noise": (mlsa.ValueAtRisk(nested(capped), 0.99), "atom"),
-    "bare atom": (mlsa.ValueAtRisk(nested(capped, 0.0), 0.99), "atom"),
     "gap": (mlsa.ValueAtRisk(nested(lambda u, p: u[0] + 4.0 * (u[0] > 0)), 0.5), "gap"),
     "threshold on an atom": (
         mlsa.Probability(nested(lambda u, p: max(u[0], 0.0)), above=0),
         "atom",
     ),
-    "whole numbers": (mlsa.ValueAtRisk(mlsa.LevelModel(counts), 0.9), "atom"),
     "absent root": (root(lambda x, p: p.a**2 + 1 + x), "no root"),
     "unknown unused": (root(lambda x, p: x), "flat"),
     "flat root": (root(lambda x, p: p.a**3 + x), "slope vanishes"),
@@ -66,6 +64,18 @@ def test_it_stops_with_the_reason_and_no_error_bar(name):
     assert reason in found.message
     assert found.interval() == (-np.inf, np.inf)
     assert repr(found).startswith("NOT CONVERGED")
+
+
+@pytest.mark.parametrize(
+    ("target", "atom"),
+    [
+        (mlsa.ValueAtRisk(nested(capped, 0.0), 0.99), 2.0),
+        (mlsa.ValueAtRisk(mlsa.LevelModel(counts), 0.9), stats.poisson.ppf(0.9, 5)),
+    ],
+)
+def test_an_atom_that_no_noise_hides_is_the_answer(target, atom):
+    found = mlsa.solve(target, 0.01, seed=0, workers=1, progress=False)
+    assert found.converged and found.interval() == (atom, atom)
 
 
 @pytest.mark.parametrize("max_cost", [2e3, 1e5, 2e6])

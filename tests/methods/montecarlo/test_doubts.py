@@ -28,8 +28,7 @@ def constant(x, p):
 @pytest.mark.parametrize("name", ["exact-mc", "ml2r"])
 def test_an_atom_at_the_quantile(name):
     outcome, _ = once(name, mlsa.ValueAtRisk(gaussian(), 0.3, floored), 0.02)
-    assert outcome.flags == Flag.ATOM
-    assert outcome.estimate[0] == pytest.approx(0, abs=0.005)
+    assert (outcome.estimate[0], outcome.flags) == (0, 0)
 
 
 def test_a_gap_at_the_quantile():
