@@ -13,13 +13,14 @@ _DOMAINS = ("bounds", "ball", "projection")
 
 
 class SDEProblem(Problem):
-    """A study may also choose the `scheme`, or sweep over it."""
+    """A study may also choose the `scheme` and the `smoothing`, or sweep over them."""
 
     def target(
         self, kind: str | None = None, params: Mapping[str, Any] | None = None, **arguments: Any
     ) -> Target:
         model: Any = self.model
-        problem = replace(self, model=replace(model, scheme=arguments.pop("scheme", model.scheme)))
+        chosen = {key: arguments.pop(key) for key in ("scheme", "smoothing") if key in arguments}
+        problem = replace(self, model=replace(model, **chosen))
         own = self.targets.get("root", {}).get("unknown")
         if arguments.keys() & set(_DOMAINS) or arguments.get("unknown", own) != own:
             arguments = dict.fromkeys(_DOMAINS) | arguments  # the default domain does not apply

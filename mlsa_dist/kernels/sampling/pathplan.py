@@ -16,6 +16,7 @@ from mlsa_dist.kernels.sampling.blocks import as_draw
 
 _ADDRESSES_AND_COUNTS = (
     "cells",
+    "resolution",  # fine steps in each
     "edges",  # the `cells + 1` times of the base grid
     "dimension",
     "noises",  # Brownian motions. Their normals come first in each step, before the bridges'
@@ -24,6 +25,7 @@ _ADDRESSES_AND_COUNTS = (
     "last_normal",  # and of the row for the normal that smoothing integrates over
     "exact",  # the offset in `sums` of the Brownian motions at the horizon
     "reset",  # the lane map that starts the tracked values
+    "close",  # the one that ends them, from the normals of one further step
     "last_step",  # the lane map of a leg's last step, if the payoff is smoothed
     "direction",  # the unit vector of noises along which it is
     "looks",  # `LOOK` records in the order of time

@@ -121,7 +121,7 @@ def _step_legs(address: int, index: int, n: int, z: int, t: float, h: float, las
             tracked, rate = rows + plan.tracked, 1.0 / draw.horizon
             failed = call(part.track, (n, rows, kept, n, tracked, params, t, length, rate))
         if failed:
-            plan.failed_resolution = draw.steps // (plan.cells * part.stride)
+            plan.failed_resolution = plan.resolution // part.stride
             return ADVANCE
     return 0
 
@@ -154,7 +154,7 @@ def sde_block(address: int, n: int, out: int, stride: int) -> int:
     Parts are in the order of their strides, so that of the exact legs is the last.
     """
     draw, plan = as_draw(address), plan_of(address)
-    edges, steps, count = doubles(plan.edges), draw.steps // plan.cells, draw.normals * n
+    edges, steps, count = doubles(plan.edges), plan.resolution, draw.normals * n
     if _start_legs(address, n):
         return START
     for cell in range(plan.cells):
@@ -173,6 +173,11 @@ def sde_block(address: int, n: int, out: int, stride: int) -> int:
         if plan.exact and _exact_legs(address, draw.parts - 1, n, z, cell):
             return EXACT
     _look(address, plan.cells, n)
+    if plan.close:
+        z = take(draw.pool, count)
+        for leg in range(draw.legs):
+            tracked = _rows_of(address, leg) + plan.tracked
+            call(plan.close, (n, 0, z, n, tracked, draw.params, 0.0, 0.0, 0.0))
     return _finish_legs(address, n, out, stride)
 
 

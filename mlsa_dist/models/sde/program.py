@@ -73,6 +73,8 @@ class SDEProgram(Dynamics):
         self.plan["lead"] = 0.5 * (self.grid.cells > 1)
         if model.track and grid is None:
             self.plan |= {"reset": self.reset_map().address} | self._looks()
+            if self.tracking.defers:
+                self.plan["close"] = self._close_map().address
 
     def _constants(self, ranges: Floats, kept: list[Any], more: Any = ()) -> dict[str, float]:
         """The plan's fields for these ranges. What they point to is added to `kept`."""
@@ -87,6 +89,13 @@ class SDEProgram(Dynamics):
             return row_of(self.tracking.start(lane.rows(floats(self.dimension)).entries))
 
         return self.build({}, ("reset", self.dimension, self.tracking.key), body)
+
+    def _close_map(self) -> LaneMap:
+        def body(lane: Lane) -> Value:
+            rows = lane.previous(floats(self.tracking.rows)).entries
+            return row_of(self.tracking.close(rows, *lane.noise(1)))
+
+        return self.build({}, ("close", self.tracking.key), body)
 
     def _looks(self) -> dict[str, float]:
         looks = []
@@ -161,7 +170,11 @@ class SDEProgram(Dynamics):
                 fields["keeps"] = pieces
                 rows += pieces * normals * (stride > 1)
             parts += packed(PART, fields)
-        plan = plan | {"cells": grid.cells, "edges": address_of(grid.edges)}
+        plan = plan | {
+            "cells": grid.cells,
+            "resolution": resolution,
+            "edges": address_of(grid.edges),
+        }
         if any(leg.resolution == EXACT for leg in legs):
             plan["exact"], rows = rows * ROW_BYTES, rows + self.noises
         if "solve" in plan:
@@ -173,6 +186,8 @@ class SDEProgram(Dynamics):
             work *= 2 + self.dimension
         states = len(legs) * int(self.fields["state_rows"])
         times = grid.times(resolution) if grid.cells > 1 else None
+        if "close" in plan:  # to a Brownian bridge, its normals are those of a step of no length
+            steps, times = steps + 1, np.append(grid.times(resolution), grid.edges[-1] * (1 + 1e-9))
         tables = table, len(strides), packed(PLAN, plan) + parts
         return Layout(*tables, states, rows, work, steps, times)
 

@@ -93,7 +93,10 @@ class Tracking:
         self.weighs = bool(weighed)
         self.followed = sorted({each.of for each in track if each.dates is None})
         """The coordinates whose start and row of the diffusion a step must leave behind."""
-        self.rows = len(track) + sum(len(watch.levels) or 1 for watch in self.watches)
+        self.defers = len(self.followed) == 1 and not self.watches
+        """Whether the noise of a lone integral between the nodes is drawn once, at the end. It is
+        normal given the nodes, so a last row need only add up its variance."""
+        self.rows = len(track) + sum(len(w.levels) or 1 for w in self.watches) + self.defers
         self.key = tuple(t if t.dates is None else type(t) for t in track), self.weighs
         """All that the formulas depend on."""
 
@@ -101,7 +104,7 @@ class Tracking:
         """The further normals of a step: two for each extreme, or else those of the integrals."""
         if self.watches:
             return 2 * sum(not watch.levels for watch in self.watches)
-        return noises if self.followed else 0
+        return noises if len(self.followed) > 1 else 0
 
     def _by_watch(self, rows: Vector) -> list[Vector]:
         rest = iter(rows[len(self.track) :])
@@ -112,7 +115,12 @@ class Tracking:
         values = [x[0].constant(firsts.get(type(each), 0.0)) for each in self.track]
         for watch in self.watches:
             values += [x[0].constant(1.0)] * len(watch.levels) or [x[watch.of] * watch.sign]
-        return values
+        return values + [x[0].constant(0.0)] * self.defers
+
+    def close(self, rows: Vector, normal: Real) -> list[Real]:
+        """The tracked values with the noise that was deferred."""
+        noise, pairs = rows[-1].sqrt() * normal, zip(self.track, rows, strict=False)
+        return [value + noise if tracked.dates is None else value for tracked, value in pairs]
 
     def update(
         self, rows: Vector, left: Vector, x: Vector, z: Sequence[Vector], h: Real, rate: Real
@@ -134,14 +142,25 @@ class Tracking:
         values = []
         for tracked, sides, value in zip(self.track, self._sides, rows, strict=False):
             if isinstance(tracked, Average) and tracked.dates is None:
-                value = bridges[tracked.of].integral(alone=not self.watches).muladd(rate, value)
+                value = self._integral(bridges[tracked.of]).muladd(rate, value)
             for side, level in sides.items():
                 if level is None:
                     value = lows[side] * side[1]
                 elif side in lows:
                     value = (lows[side] > level).choose(value, 0.0)
             values.append(value)
+        if self.defers:
+            return [
+                *values,
+                bridges[self.followed[0]].area_variance().muladd(rate * rate, rows[-1]),
+            ]
         return values + [row for each in watched for row in each]
+
+    def _integral(self, bridge: _Bridge) -> Real:
+        """Integrals are jointly normal, so any number of them can be split. Beside a watch they
+        take the trapezoid on the step's ends, which is independent of it on every level."""
+        area = bridge.trapezoid(split=not self.watches)
+        return area if self.watches or self.defers else area + bridge.area_noise()
 
     def _watch(
         self, before: list[Vector], bridges: dict[int, _Bridge], further: Sequence[Vector]
@@ -243,13 +262,16 @@ class _Bridge:
         product = reduce(_least, products or [(a - lowest) * (b - lowest)])
         return (variance > 0.0).choose(product / variance, FAR)
 
-    def integral(self, alone: bool) -> Real:
-        """Integrals are jointly normal, so any number can be split. Beside a watch, they take the
-        trapezoid on the step's ends, which is as independent of it on every level."""
-        nodes, count = self._nodes, len(self._z)
-        total = (nodes[0] + nodes[-1]) * 0.5
-        if not alone:
-            return total * self._piece * float(count)
-        wiggle = reduce(add, (dot(self._row, each[len(self._row) :]) for each in self._z))
-        total = reduce(add, nodes[1:-1], total)
-        return wiggle.muladd((self._piece / 12.0).sqrt(), total) * self._piece
+    def trapezoid(self, split: bool) -> Real:
+        first, *inner, last = self._nodes
+        if not split:
+            return (first + last) * (self._piece * (0.5 * len(self._z)))
+        return reduce(add, inner, (first + last) * 0.5) * self._piece
+
+    def area_noise(self) -> Real:
+        """The area between the path and its chords, from each piece's further normals."""
+        noise = reduce(add, (dot(self._row, each[len(self._row) :]) for each in self._z))
+        return noise * (self._piece * (self._piece / 12.0).sqrt())
+
+    def area_variance(self) -> Real:
+        return self._variance * (self._piece * self._piece / 12.0)

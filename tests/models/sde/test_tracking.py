@@ -1,5 +1,6 @@
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -54,6 +55,17 @@ def test_a_brownian_motion_has_its_exact_extreme_and_integral_on_any_grid(legs):
     assert_mean(np.array([low, low**2, low * end, alive]), truths)
     end, mean = draw_plain(mlsa.Mean(brownian(track=[Average()])), legs, MANY)[-1]
     assert_mean(np.array([mean, mean**2, mean * end]), [0, 1 / 3, 1 / 2])
+
+
+@pytest.mark.parametrize("sobol", [False, True])
+def test_integrals_have_their_exact_covariances(sobol):
+    pair = replace(JOINT.model, track=[Average(), Average(of=1)])
+    _, _, first, second = draw(mlsa.Mean(pair), [4, 2], MANY, points=Points(sobol=sobol))[1]
+    assert_mean(np.array([first**2, second**2, first * second]), [1 / 3, 1 / 3, 0.8 / 3])
+    lone = mlsa.Mean(brownian(track=[Average(), At(0.2)]))
+    for legs in ([1], [64, 1]):
+        _, mean, early = draw(lone, legs, MANY, points=Points(sobol=sobol))[-1]
+        assert_mean(np.array([mean**2, mean * early]), [1 / 3, 0.18])
 
 
 def joint(x, p):
