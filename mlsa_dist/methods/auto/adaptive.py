@@ -91,7 +91,8 @@ class AdaptiveInner(Source):
         def dithers(size: int, count: int) -> Floats:
             return generator.normal(0, _DITHER * self.noise / math.sqrt(size), count)
 
-        u, weights = self.proposal.draw(stream.child("outer"), count)
+        outer = target.model.structure["outer_dim"]
+        u, weights = self.proposal.draw(stream.child("outer"), count, outer)
         y, index = scenarios.of(u), np.arange(count)
         means, squares, _ = scenarios.inner(y, self.first)
         dither = dithers(self.first, count)
@@ -141,6 +142,6 @@ class AdaptiveInner(Source):
 
     def batches(self, target: Target, block: Block, stream: Stream) -> Iterator[Batch]:
         count = block.samples
-        size = max(min(2**14, 2**19 // self.proposal.shifts.shape[1]), 64)
+        size = max(min(2**14, 2**19 // target.model.structure["outer_dim"]), 64)
         for start in range(0, count, size):
             yield self._batch(target, stream.child(start), min(size, count - start))

@@ -15,7 +15,8 @@ from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.core.atoms import ATOM, Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
-from mlsa_dist.methods.pilots.proposal import Proposal, learn
+from mlsa_dist.methods.pilots.fitting import learn
+from mlsa_dist.methods.pilots.proposal import Proposal
 from mlsa_dist.methods.pilots.tail import Shape, rough, tail_of, window
 from mlsa_dist.models import NestedModel
 from mlsa_dist.models.base import MAX_RESOLUTION
@@ -65,7 +66,8 @@ class _Climb(Job):
 
     def run(self, target: Target, stream: Stream) -> Result:
         scenarios, half = Scenarios(target.program, stream), self.inner // 2
-        u, weights = self.proposal.draw(stream.child("outer"), self.count)
+        outer = target.model.structure["outer_dim"]
+        u, weights = self.proposal.draw(stream.child("outer"), self.count, outer)
         y = scenarios.of(u)
         first, (second, squares, cubes) = scenarios.inner(y, half)[0], scenarios.inner(y, half)
         means, variances = first + (second - first) / 2, squares / (half - 1)

@@ -1,30 +1,33 @@
-"""Importance sampling of a nested model's outer normals."""
+"""The law that importance sampling draws a sample's leading normals from."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from mlsa_dist.kernels.random.normals import normals
 from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.kernels.sampling import mixture
 from mlsa_dist.outcome import Floats
 
-DEFENCE = 0.15
-"""The share of scenarios from the model's own law. No weight exceeds its inverse, so a tail that
-the pilot missed is still sampled."""
-_FARTHEST = 8.3
-_WORTHWHILE = 0.7
-"""A proposal is dropped unless it brings the tail's second moment under this share."""
-_SIMPLER = 0.92
-"""And a more elaborate one unless it does this much better again."""
+DEFENCE = 1 / 8
+"""The share of samples from the model's own law. No weight exceeds its inverse, so a tail that
+the pilot missed is still sampled. A power of two divides Sobol' points evenly."""
+FARTHEST = 8.3
+"""The model's own normals never go further, so the model need not be defined beyond this."""
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
     """A mixture of the standard normal law with shifted and scaled ones.
 
-    Each has one standard deviation along its shift, and another across it.
+    Each component has one standard deviation `along` its shift and another `across` it. The
+    coordinates in `stretched` are then multiplied by its `scales`. Arrays of points are
+    (coordinate, sample), and may have more coordinates than the proposal moves.
     """
 
     shares: Floats
@@ -32,100 +35,116 @@ class Proposal:
     """(component, coordinate)"""
     along: Floats
     across: Floats
+    stretched: tuple[int, ...] = ()
+    scales: Floats = field(default_factory=lambda: np.empty((1, 0)))
+    """(component, stretched coordinate)"""
 
     @classmethod
-    def plain(cls, dimension: int) -> Proposal:
+    def plain(cls, dimension: int = 0) -> Proposal:
         return cls(np.empty(0), np.empty((0, dimension)), np.empty(0), np.empty(0))
+
+    @classmethod
+    def blend(cls, proposals: Sequence[Proposal], shares: Sequence[float] = ()) -> Proposal:
+        """The components of several proposals, by default in equal shares."""
+        pairs = zip(proposals, shares or [1.0] * len(proposals), strict=True)
+        if len(parts := [(each, share) for each, share in pairs if each]) < 2:
+            return parts[0][0] if parts else proposals[0]
+        dimension = max(each.dimension for each, _ in parts)
+        rows = sorted({row for each, _ in parts for row in each.stretched})
+        shifts, scales = [], []
+        for each, _ in parts:
+            shifts.append(np.pad(each.shifts, [(0, 0), (0, dimension - each.dimension)]))
+            scales.append(np.ones((len(each.shares), len(rows))))
+            scales[-1][:, np.searchsorted(rows, each.stretched)] = each.scales
+        blended = np.concatenate([each.shares * share for each, share in parts])
+        along, across = np.hstack([(each.along, each.across) for each, _ in parts])
+        shape = np.vstack(shifts), along, across, tuple(rows), np.vstack(scales)
+        return cls(blended / blended.sum(), *shape)
 
     def __bool__(self) -> bool:
         return len(self.shares) > 0
 
     @property
+    def dimension(self) -> int:
+        return self.shifts.shape[1]
+
+    def pack(self) -> Floats:
+        """As one flat array, which a job can return."""
+        sizes = [len(self.shares), self.dimension, len(self.stretched)]
+        parts = (self.shares, self.along, self.across, self.shifts.ravel(), self.stretched)
+        return np.concatenate([sizes, *parts, self.scales.ravel()])
+
+    @classmethod
+    def unpack(cls, values: Floats) -> Proposal:
+        count, dimension, stretched = values[:3].astype(int).tolist()
+        ends = np.cumsum([count, count, count, count * dimension, stretched])
+        shares, along, across, shifts, rows, scales = np.split(values[3:], ends)
+        shifts, scales = (
+            shifts.reshape(count, dimension),
+            scales.reshape(count if stretched else 1, stretched),
+        )
+        return cls(shares, shifts, along, across, tuple(rows.astype(int).tolist()), scales)
+
+    @cached_property
     def _axes(self) -> tuple[Floats, Floats]:
-        lengths = np.linalg.norm(self.shifts, axis=1)
-        return self.shifts / np.maximum(lengths, 1e-300)[:, None], lengths
+        """The direction and the length of each shift. With no shift, any direction will do."""
+        lengths = np.sqrt((self.shifts**2).sum(1))
+        axes = self.shifts / np.maximum(lengths, 1e-300)[:, None]
+        axes[lengths == 0, :1] = 1.0
+        return axes, lengths
 
-    def _coordinates(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def distances(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """|u|², and for each component the squared distances along and across its shift."""
-        (axes, lengths), norms = self._axes, np.einsum("ij,ij->j", u, u)
-        heights = np.einsum("ki,ij->kj", axes, u)  # not BLAS, whose threads may reorder a sum
-        return norms, (heights - lengths[:, None]) ** 2, np.maximum(norms - heights**2, 0)
+        u, (axes, lengths) = u[: self.dimension], self._axes
+        # These sums are not left to BLAS, whose threads may reorder them.
+        norms = unscaled = np.einsum("ij,ij->j", u, u)
+        if rows := list(self.stretched):
+            unscaled = norms + np.einsum("ki,ij->kj", self.scales**-2 - 1, u[rows] ** 2)
+            axes = axes.copy()
+            axes[:, rows] /= self.scales
+        heights = np.einsum("ki,ij->kj", axes, u)
+        return norms, (heights - lengths[:, None]) ** 2, np.maximum(unscaled - heights**2, 0)
 
-    def _log_ratios(self, u: Floats) -> Floats:
-        """(component, scenario): each share of the mixture's density, over the normal one."""
-        norms, ahead, aside = self._coordinates(u)
-        scales = np.log(self.shares / self.along) - (len(u) - 1) * np.log(self.across)
-        distances = ahead / self.along[:, None] ** 2 + aside / self.across[:, None] ** 2
-        return scales[:, None] + 0.5 * (norms - distances)
+    def log_ratios(self, u: Floats) -> Floats:
+        """(component, sample): each share of the mixture's density, over the normal one."""
+        norms, ahead, aside = self.distances(u)
+        volumes = np.log(self.along) + (self.dimension - 1) * np.log(self.across)
+        volumes = volumes + np.log(self.scales).sum(1)
+        squares = ahead / self.along[:, None] ** 2 + aside / self.across[:, None] ** 2
+        return (np.log(self.shares) - volumes)[:, None] + 0.5 * (norms - squares)
 
     def weights(self, u: Floats) -> Floats:
+        """The likelihood ratio of each point."""
         if not self:
             return np.ones(u.shape[1])
-        ratios = np.exp(np.minimum(self._log_ratios(u), 600)).sum(0)
+        ratios = np.exp(np.minimum(self.log_ratios(u), 600)).sum(0)
         return 1 / (DEFENCE + (1 - DEFENCE) * ratios)
 
-    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
-        """Outer normals as (coordinate, scenario), and their weights."""
-        u = normals(stream, self.shifts.shape[1] * count).reshape(-1, count)
+    @cached_property
+    def _components(self) -> tuple[Floats, Floats, Floats]:
+        """The arguments of `mixture.place`. The model's own law comes first."""
+        axes, lengths = self._axes
+        edges = ndtri(np.cumsum([DEFENCE, *(self.shares[:-1] * (1 - DEFENCE))]))
+        laws = np.column_stack([[0.0, 1.0, 1.0], np.array([lengths, self.along, self.across])])
+        return edges, np.ascontiguousarray(laws), np.vstack([axes[:1], axes])
+
+    def place(self, standard: Floats) -> tuple[Floats, Floats]:
+        """Points of the mixture and their weights, from standard normals, which are overwritten.
+
+        The first row picks each sample's component, and the others become its coordinates.
+        """
+        u, count = standard[1:], standard.shape[1]
         if self:
-            chances = [*(self.shares * (1 - DEFENCE)), DEFENCE]
-            ends = np.cumsum([0, *stream.generator().multinomial(count, chances)])
-            for k, axis in enumerate(self._axes[0]):
-                part = u[:, ends[k] : ends[k + 1]]
-                heights = (self.along[k] - self.across[k]) * np.einsum("i,ij->j", axis, part)
-                part *= self.across[k]
-                part += axis[:, None] * heights + self.shifts[k][:, None]
-        # Beyond this the model's own law never goes, so the model need not be defined there.
-        return np.clip(u, -_FARTHEST, _FARTHEST), self.weights(u)
+            picks, moved = np.empty(count, np.int64), u[: self.dimension]
+            mixture.place(standard, *self._components, (picks, np.empty(count)))
+            if rows := list(self.stretched):
+                u[rows] *= np.vstack([np.ones(len(rows)), self.scales]).T[:, picks]
+            weights = self.weights(u)
+            np.clip(moved, -FARTHEST, FARTHEST, out=moved)
+            return u, weights
+        return u, np.ones(count)
 
-
-def _fit(u: Floats, weights: Floats, members: Floats, shifted: bool) -> Proposal:
-    """One step of EM, from each point's membership of each component."""
-    mass = members * weights + 1e-300
-    totals = mass.sum(1)
-    mass /= totals[:, None]
-    shifts = np.einsum("kj,ij->ki", mass, u) * shifted
-    # James and Stein's shrinkage, for in many dimensions most of a fitted shift is noise.
-    noise = max(len(u) - 2, 0) * (mass**2).sum(1)
-    shifts *= np.clip(1 - noise / np.maximum((shifts**2).sum(1), 1e-300), 1e-6, 1)[:, None]
-    if not shifted:
-        shifts[:, 0] = 1e-9  # any axis will do
-    ones = np.ones(len(members))
-    _, ahead, aside = Proposal(ones, shifts, ones, ones)._coordinates(u)
-    along, across = (mass * ahead).sum(1), (mass * aside).sum(1)
-    across = (across + along * (not shifted)) / max(len(u) - shifted, 1)
-    across = np.sqrt(np.clip(across, 0.8, 9))
-    # A tail's own spread is too narrow: the rest of the tail would get large weights.
-    along = np.sqrt(np.clip(1.5 * along, 0.3, 9)) if shifted else across
-    return Proposal(totals / totals.sum(), shifts, along, across)
-
-
-def _mixture(u: Floats, weights: Floats, components: int) -> Proposal:
-    """No component means one that is scaled and not shifted, for a tail in every direction."""
-    if components <= 1:
-        return _fit(u, weights, np.ones((1, u.shape[1])), shifted=components == 1)
-    # Start from the points' signs along their leading principal axes.
-    axes = np.linalg.eigh(np.einsum("ij,kj->ik", u * weights, u))[1][:, ::-1].T
-    heights = np.einsum("ki,ij->kj", axes[: components // 2], u)
-    members = np.eye(2 * len(heights))[np.vstack([heights, -heights]).argmax(0)].T
-    for _ in range(5):
-        proposal = _fit(u, weights, members[members.sum(1) >= 2], shifted=True)
-        logs = proposal._log_ratios(u)
-        members = np.exp(logs - logs.max(0))
-        members /= members.sum(0)
-    return proposal
-
-
-def learn(u: Floats, weights: Floats) -> Proposal:
-    """The proposal for a tail, from weighted points in it. Each half of them judges a fit to the
-    other, by the second moment that the tail's indicator would have."""
-    best, score = None, _WORTHWHILE * weights.sum() / _SIMPLER
-    halves = [(u[:, i::2], weights[i::2]) for i in range(2)]
-    for components in (1, 0, 2, 4, 8):
-        if u.shape[1] < 12 * max(components, 1) or components > 2 * len(u):
-            continue
-        fits = [_mixture(*half, components) for half in reversed(halves)]
-        moment = sum((fit.weights(x) * w).sum() for fit, (x, w) in zip(fits, halves, strict=True))
-        if moment < _SIMPLER * score:
-            best, score = components, moment
-    return Proposal.plain(len(u)) if best is None else _mixture(u, weights, best)
+    def draw(self, stream: Stream, count: int, rows: int = 0) -> tuple[Floats, Floats]:
+        """Independent points with at least so many coordinates, and their weights."""
+        rows = 1 + max(rows, self.dimension)
+        return self.place(normals(stream, rows * count).reshape(rows, count))

@@ -12,7 +12,8 @@ from mlsa_dist.methods.auto.adaptive import AdaptiveInner, Aim
 from mlsa_dist.methods.core.decay import remaining_bias
 from mlsa_dist.methods.core.tailgrid import TailProbe
 from mlsa_dist.methods.core.tally import Block, Tally
-from mlsa_dist.methods.pilots.proposal import DEFENCE, Proposal, learn
+from mlsa_dist.methods.pilots.fitting import learn
+from mlsa_dist.methods.pilots.proposal import DEFENCE, Proposal
 from mlsa_dist.models.scenarios import Scenarios
 
 STREAM = Stream.named("sweep")
