@@ -91,7 +91,7 @@ def wrong_coarse_samples(level, n, rng, p):
 
 
 def problems():
-    rare = mlsa.NestedModel(first, lambda y, z, p: float(0.8 * y + 0.6 * z[0] > 4.25), 1, 1)
+    rare = mlsa.NestedModel(first, lambda y, z, p: 1.0 * (0.8 * y + 0.6 * z[0] > 4.25), 1, 1)
     population = mlsa.SDEModel(
         lambda t, x, p: x - x * x / 1e6, lambda t, x, p: x / 10, 5e5, 10.0, scheme="tamed"
     )

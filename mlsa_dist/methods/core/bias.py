@@ -33,6 +33,32 @@ _MOST_LEVELS = 10
 """Coarser levels than the last so many say nothing more of the limit, and take time to fit."""
 
 
+_OWN_ORDERS = {1.0: 0.0, 2.0: -0.5, 0.5: -1.0, 1.5: -2.0, 3.0: -3.0, 4.0: -3.0}
+_OWN_ORDERS |= dict.fromkeys((0.25, 0.33, 0.41, 0.6, 0.72, 0.85, 1.2), -3.0)
+"""Log priors of the weak order of a user's own levels, which may have any."""
+_ROUGHNESS = (0.45, 0.8)
+"""A strong order under the first share of a smooth model's is plainly rough, and over the second
+is not."""
+_LOW_ORDERS = {0.75: (-1.0, -6.0), 0.5: (0.5, -5.0), 0.33: (-2.0, -8.0)}
+"""For compiled models, the log priors against order 1 at those two ends."""
+_SLACK = {0.5: 0.05, 1.0: 0.0, 2.0: 0.0}
+_OFF_THE_LIST = 0.12
+"""The true order may lie between those tried. Extrapolation then leaves this share of the bias."""
+
+
+def order_priors(compiled: bool, regularity: float) -> dict[float, float]:
+    """The possible weak orders, each with its log prior.
+
+    Inner sampling and the Euler scheme have order 1 unless a coefficient, a payoff or a law is
+    rough. The means of the levels are often too noisy to show that, but their variances then fall
+    slowly too. `regularity` is the rate at which they do, over the rate of a smooth model.
+    """
+    if not compiled:
+        return _OWN_ORDERS
+    low = {a: float(np.interp(regularity, _ROUGHNESS, ends)) for a, ends in _LOW_ORDERS.items()}
+    return {1.0: 0.0} | low
+
+
 def _covariance(a: Floats, b: Floats, orders: Floats, bends: Floats) -> Floats:
     """(hypothesis, a, b) for the resolutions a and b, with c = 1."""
     powers = -orders[:, None, None]
@@ -44,6 +70,7 @@ class Biases:
     """The biases of some designs, as sums over resolutions of the unknown function."""
 
     def __init__(self, designs: Sequence[Design]) -> None:
+        designs = [*designs, *(Design.single(Term.plain(design.finest)) for design in designs)]
         entries = [
             (row, resolution, weight * share)
             for row, design in enumerate(designs)
@@ -54,10 +81,9 @@ class Biases:
         self.resolutions, columns = np.unique(resolutions, return_inverse=True)
         table = np.zeros((len(designs), len(self.resolutions)))
         np.add.at(table, (rows.astype(int), columns), shares)
-        self.shares, self.rows = np.unique(
-            table * (abs(table) > 1e-13), axis=0, return_inverse=True
-        )
-        """Many designs have the same bias: `rows` says which of the `shares` each has."""
+        self.shares, rows = np.unique(table * (abs(table) > 1e-13), axis=0, return_inverse=True)
+        self.rows, self.plain_rows = rows.reshape(2, -1)
+        """Which of the `shares` each design has, and which its finest level has by itself."""
         self._priors: dict[tuple[float, float], Floats] = {}
 
     def prior(self, order: float, bend: float) -> Floats:
@@ -130,6 +156,7 @@ class BiasModel:
         bends = _BENDS[(min(coarse.min(), likely) / 4 <= _BENDS) & (fine.max() * 4 >= _BENDS)]
         priors = np.add.outer([*orders.values()], -0.7 * np.log2(bends / likely).clip(0) ** 2)
         self._orders, self._bends = np.repeat([*orders], len(bends)), np.tile(bends, len(orders))
+        self._is_given = len(orders) == 1
         self._fit(means * scale, priors)
 
     def _fit(self, data: Floats, priors: Floats) -> None:
@@ -169,9 +196,13 @@ class BiasModel:
 
     def predict(self, biases: Biases) -> tuple[Floats, Floats]:
         """The mean and the mean square of each design's bias."""
-        mean, square = self._moments(biases).sum(axis=1)
+        means, squares = self._moments(biases)
         unknown = self._skipped * abs(biases.shares[:, biases.resolutions < self._start]).sum(1)
-        return mean[biases.rows], (square + unknown**2)[biases.rows]
+        square = (squares.sum(axis=0) + unknown**2)[biases.rows]
+        if not self._is_given:
+            slack = np.array([_SLACK.get(order, _OFF_THE_LIST) for order in self._orders])
+            square += (slack**2 @ squares)[biases.plain_rows]
+        return means.sum(axis=0)[biases.rows], square
 
     def constants(self) -> tuple[float, float]:
         """|c₁| and the growth c̃ of the series in x at the likeliest α, with |c₃| = |c₁|·c̃²."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +13,6 @@ from mlsa_dist.methods.counts import levels_to_reach
 from mlsa_dist.models import EXACT, Leg, Model
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.targets import Target
-
-# Log priors of the weak order, the likeliest first. Inner sampling and the Euler scheme have order
-# 1 unless a payoff or a law is irregular. A user's own levels may have any.
-_COMPILED_ORDERS = {1.0: 0.0, 0.5: -7.0, 0.25: -10.0}
-_LEVEL_ORDERS = {1.0: 0.0, 2.0: -0.5, 0.5: -1.0, 1.5: -2.0, 0.25: -3.0, 3.0: -3.0, 4.0: -3.0}
 
 
 def _priced(model: Model, resolutions: Iterable[int]) -> list[int]:
@@ -48,7 +43,8 @@ class Ladder:
     finest: int
     ratio: int
     antithetic: bool
-    orders: Mapping[float, float]
+    weak_order: float | None
+    """α, if it is given."""
     strong_order: float = math.nan
     """β, in theory."""
 
@@ -56,7 +52,7 @@ class Ladder:
     def exact(cls, model: Model) -> Ladder:
         """The one level of samples that have no bias."""
         level = EXACT if model.has_levels else 1
-        return cls(model, [level], level, 2, False, {1.0: 0.0})
+        return cls(model, [level], level, 2, False, 1.0)
 
     @classmethod
     def of(
@@ -89,11 +85,10 @@ class Ladder:
                 f"A bias shows between two levels, so `finest` must be at least {start * ratio}."
             )
         antithetic = model.has_inner_samples if antithetic is None else antithetic
-        orders = {order: 0.0} if order else _LEVEL_ORDERS if own else _COMPILED_ORDERS
         # An indicator halves the order of the samples. Antithetic groups cancel the first term.
         beta = model.strong_order
         beta = beta / 2 if target.kind in ("probability", "var") else beta + 0.5 * antithetic
-        return cls(model, levels, levels[-1] if own else finest, ratio, antithetic, orders, beta)
+        return cls(model, levels, levels[-1] if own else finest, ratio, antithetic, order, beta)
 
     @property
     def coarsest(self) -> int:

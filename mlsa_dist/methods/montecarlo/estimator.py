@@ -11,7 +11,7 @@ import numpy as np
 
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation
-from mlsa_dist.methods.core.bias import BiasModel
+from mlsa_dist.methods.core.bias import BiasModel, order_priors
 from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
@@ -38,6 +38,8 @@ Menu = Callable[[Ladder, float, int], Candidates]
 _HOPELESS = {True: 1e-3, False: 1e-5}
 """The share of the default limit that a run may spend which cannot reach its accuracy, on a
 compiled model and on another. That is a few seconds."""
+_LONG_LADDER = 8
+"""Settings that allow fewer levels may leave no room to see their variances fall."""
 
 
 def open_quantity(budget: Budget, ladder: Ladder, rmse: float) -> Rounds[Quantity]:
@@ -161,11 +163,16 @@ class DesignEstimator(Estimator):
         if len(levels.rungs) > 1:
             others = [term for term in sampled if term.is_difference and term not in levels.rungs]
             data = levels.differences(levels.rungs[1:]), levels.differences(others)
-            settled, trusted = levels.settled(), self.ladder.model.coarsest[0]
-            biases = [
-                BiasModel(own, more, self.ladder.orders, near, trusted)
-                for own, more, near in zip(*data, settled, strict=True)
-            ]
+            ladder, model = self.ladder, self.ladder.model
+            settled = levels.settled()
+            if model.is_compiled and len(ladder.levels) >= _LONG_LADDER:
+                settled = np.maximum(settled, levels.falling())
+            for own, more, near, regularity in zip(
+                *data, settled, levels.regularity(settled), strict=True
+            ):
+                orders = order_priors(model.is_compiled, regularity)
+                orders = {ladder.weak_order: 0.0} if ladder.weak_order else orders
+                biases.append(BiasModel(own, more, orders, near, model.coarsest[0]))
             self._settled = settled[quantity.steered]
         least, left = self.fewest(levels.rungs[0]), (self.budget.left, self._left_if_hopeless())
         figures = quantity.steered, quantity.probe.bounded, least, *left
@@ -175,7 +182,7 @@ class DesignEstimator(Estimator):
     def order(self) -> float:
         """α: the least of the components'."""
         orders = (model.order for model in self.now.biases[self.now.steered])
-        return min(orders, default=next(iter(self.ladder.orders)))
+        return min(orders, default=self.ladder.weak_order or 1.0)
 
     def choose(self) -> Choice:
         candidates = self._menu(self.ladder, self.order, self.now.levels.rungs[-1].resolution)

@@ -95,7 +95,7 @@ class MonteCarlo(Method):
                 f"`{self.name}` finds a mean, a probability, a VaR or an ES, not a {target.kind}."
             )
         ladder = self.ladder(target)
-        order = next(iter(ladder.orders))
+        order = ladder.weak_order or 1.0
         ladder.require(next(iter(self.designs(ladder, order))))
         strong_order = getattr(self, "strong_order", None) or ladder.strong_order
         exponent = self.cost_exponent(order, strong_order) if ladder.model.has_levels else 2.0

@@ -21,6 +21,12 @@ _NEIGHBOUR_EVENTS = 4
 """The variance of the level below counts for so many events in that of a level's own outputs."""
 _GROWING = 1.3
 """A variance that grows by this factor from level to level is far from its limit."""
+_FALLEN = 0.65
+"""A variance has begun to fall once it is under this share of its peak."""
+_NEGLIGIBLE = 1e-3
+"""Differences with a smaller variance, in squared RMSEs, show their means to every sample."""
+_LAW_MISFIT = 0.05
+"""No variance follows a power of the resolution more closely than this."""
 
 
 class OutOfReach(SampleError):
@@ -77,19 +83,30 @@ class LevelVariances:
         self.plain = np.array(plain[1:])
         """The variance of each level's fine samples."""
         order, events = zero + (0.5 if self._quantity.probe.bounded else 1.0), zero
-        coupled, jump = [self.plain[0]], self._jump
+        coupled, jump, rate, self._events = [self.plain[0]], self._jump, zero + 1.0, []
         for level, reading in enumerate(self.steps):
             ratio = self.resolutions[level + 1] / self.resolutions[level]
             if not level:
                 jump = np.where(reading.jump > 0, 0.0, jump)
-            event = reading.event(jump)
+            # Rare large differences among many small ones may all have been missed, if they come
+            # no more often than on the level below.
+            missable = (reading.samples * rate < FEW_EVENTS) & (reading.jump < jump / 4)
+            met = np.where(
+                missable, np.minimum(reading.events, reading.samples * rate), reading.events
+            )
+            event = np.maximum(reading.event(jump), missable * jump)
             variance = reading.cautious(event, coupled[-1] * ratio**-order)
             # The order follows the measured slopes, as far as both their ends rest on events.
-            evidence, events = np.minimum(events, reading.events), reading.events
+            evidence, events = np.minimum(events, met), met
             slope = np.clip((np.log(coupled[-1]) - np.log(variance)) / np.log(ratio), 0.0, 4.0)
             order = order + (slope - order) * 0.7 * evidence / (evidence + FEW_EVENTS)
             coupled.append(variance)
-            jump = np.where(events >= 3, reading.jump, event)
+            self._events.append(met)
+            known = (met >= 3) & ~missable
+            jump, rate = (
+                np.where(known, reading.jump, event),
+                np.where(missable, rate, np.maximum(met, 1) / reading.samples),
+            )
         self.coupled = np.array(coupled[1:]).reshape(-1, len(zero))
         """The variance of each difference."""
         self.order = order
@@ -147,6 +164,33 @@ class LevelVariances:
         found = np.where(close.any(axis=0), self.resolutions[close.argmax(axis=0)], np.inf)
         below = self.resolutions[0] * np.maximum(ratios[0] ** (1 / order), 1 / 8)
         return np.where(close[0], np.maximum(below, 1.0), found)
+
+    def falling(self) -> Floats:
+        """For each component, the resolution from which the variances of the differences fall.
+
+        While they keep near their peak, so may the means, however small they look in their noise.
+        """
+        peaks = np.maximum.accumulate(self.coupled)
+        fallen = (self.coupled <= _FALLEN * peaks) | (peaks < _NEGLIGIBLE)
+        fallen &= np.arange(len(peaks))[:, None] >= self.coupled.argmax(axis=0) * (
+            peaks[-1] >= _NEGLIGIBLE
+        )
+        first = self.resolutions[fallen.argmax(axis=0)] / 2
+        return np.where(fallen.any(axis=0), first, self.resolutions[-1])
+
+    def regularity(self, settled: Floats) -> Floats:
+        """For each component, a low guess at the order β of those variances from `settled` on,
+        over the least that a smooth model has: 1, or 1/2 for an indicator."""
+        events = np.array(self._events)
+        counted = self.resolutions[1:, None] >= np.minimum(settled, self.resolutions[-1] / 4)
+        weights = counted * (self.coupled > _NEGLIGIBLE) / (1 / (events + TINY) + _LAW_MISFIT**2)
+        logs = np.log(self.resolutions[1:, None])
+        logs = logs - (weights * logs).sum(axis=0) / (weights.sum(axis=0) + TINY)
+        # A smooth model's order counts as one vague measurement, for levels that met few events.
+        smooth, vague = 0.5 if self._quantity.probe.bounded else 1.0, 1.0
+        precision = (weights * logs**2).sum(axis=0) + vague
+        order = (vague * smooth - (weights * logs * np.log(self.coupled)).sum(axis=0)) / precision
+        return np.where(weights.any(axis=0), (order - 0.5 * precision**-0.5) / smooth, 1.0)
 
     def best_run(self) -> slice:
         """The levels whose sum has the least squared error.
