@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError, ModelError
+from mlsa_dist.kernels.compiler.callables import innermost
 from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.compiler.usercode import Reach, plain
 from mlsa_dist.kernels.random.sobol import direction_file
@@ -240,14 +241,14 @@ class Model(ABC):
 
 def check_function(role: str, function: Any, arguments: str, compiled: bool = True) -> None:
     """`arguments` are the names in the contract, such as "y, z, p"."""
-    if not (isinstance(plain(function), FunctionType) if compiled else callable(function)):
+    if not (isinstance(innermost(function), FunctionType) if compiled else callable(function)):
         raise ModelError(
             f"`{role}` must be a plain function {role}({arguments}), not {function!r}."
         )
     try:
         inspect.signature(plain(function)).bind(*arguments.split(", "))
     except TypeError:
-        where = f"\n  at {definition(function)}" if hasattr(function, "__code__") else ""
+        where = f"\n  at {definition(function)}" if hasattr(innermost(function), "__code__") else ""
         raise ModelError(f"`{role}` must take the arguments ({arguments}).{where}") from None
     except ValueError:  # a built-in callable, whose signature is unknown
         pass

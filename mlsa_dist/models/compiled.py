@@ -12,10 +12,12 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import ModelError
-from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, compile_lanes, nest, size_of
-from mlsa_dist.kernels.compiler.translate import definition, locate
+from mlsa_dist.kernels.compiler import faults, records
+from mlsa_dist.kernels.compiler.groups import compile_lanes
+from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, nest, size_of
+from mlsa_dist.kernels.compiler.translate import locate
 from mlsa_dist.kernels.compiler.usercode import Reach, is_installed, plain
-from mlsa_dist.kernels.memory import ROW, peek
+from mlsa_dist.kernels.memory import ROW
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling import blocks
 from mlsa_dist.models import params
@@ -24,15 +26,17 @@ from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.models.sampler import CompiledSampler
 from mlsa_dist.outcome import Floats
 
-_maps: dict[tuple[Any, ...], LaneMap] = {}
+_maps: dict[tuple[Any, ...], list[LaneMap]] = {}
 _MISTAKES = (IndexError, NameError, AttributeError, TypeError)
 _PROBES = 48
+_PROBED_NORMALS = 100_000
+"""Wide samples get fewer probes, so that Python loops over about so many normals in all."""
 
 
 def where_raised(error: BaseException) -> str:
     """The last line of the user's own code that an exception passed through."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [f for f in frames if not is_installed(f.filename) and f.filename != params.__file__]
+    own = [f for f in frames if not is_installed(f.filename) and f.filename != records.__file__]
     return "".join(f"\n  at {locate(f.filename, f.lineno or 0)}" for f in (own or frames)[-1:])
 
 
@@ -91,15 +95,15 @@ class CompiledProgram(Program):
     ) -> LaneMap:
         """Compile a lane map, once a process. `shape` is all else that `body` depends on."""
         key = (Reach(functions).digest, shape, self.record.dtype, serial)
+
+        def fits(lanes: LaneMap) -> bool:
+            return all(self.record[name].item() == value for name, value in lanes.pinned.items())
+
         with global_compiler_lock:
-            if key not in _maps:
-                _maps[key] = compile_lanes(body, self.record.dtype, serial)
-        if functions and (obstacle := _maps[key].obstacle):
-            names = " or ".join(f"`{role}`" for role in functions)
-            place = definition(next(iter(functions.values()))).partition(":\n")[0]
-            notice = f"{names} ({place}) is not fully vectorised, and runs slower: {obstacle}."
-            self.notices = (*self.notices, notice)
-        return _maps[key]
+            if (lanes := next(filter(fits, _maps.setdefault(key, [])), None)) is None:
+                _maps[key].append(lanes := compile_lanes(body, self.record, serial))
+        self.notices = tuple(dict.fromkeys([*self.notices, *lanes.notices]))
+        return lanes
 
     def add_stage(
         self, stage: int, role: str, function: Function, rows: Any = None, normals: int = 0
@@ -126,7 +130,7 @@ class CompiledProgram(Program):
                 warnings.simplefilter("ignore")
                 return plain(function)(*arguments, self.model.values.attributes())
         except _MISTAKES as error:
-            if "complex" in str(error):  # Python's (-1)**0.5, where compiled code has NaN
+            if "complex" in str(error) or isinstance(error, UnboundLocalError):  # as from (-1)**0.5
                 return None
             sizes = ", ".join(f"{k} = {v}" for k, v in self.model.structure.items() if "_dim" in k)
             hint = f" ({sizes})" if sizes and isinstance(error, IndexError) else ""
@@ -139,8 +143,9 @@ class CompiledProgram(Program):
     @staticmethod
     def probe_normals(name: str, count: int) -> Floats:
         """Normals of growing spread, which reach into rare branches."""
-        spread = np.linspace(0.5, 4.0, _PROBES)[:, None]
-        return spread * Stream.named("probe", name).generator().standard_normal((_PROBES, count))
+        probes = min(_PROBES, max(_PROBED_NORMALS // max(count, 1), 1))
+        spread = np.linspace(0.5, 4.0, probes)[:, None]
+        return spread * Stream.named("probe", name).generator().standard_normal((probes, count))
 
     def sampler(
         self,
@@ -172,30 +177,31 @@ class CompiledProgram(Program):
 
     def attributes(self, record: Any) -> params.Attributes:
         """The `p` that uncompiled code is given for one record of parameters."""
-        return params.Attributes(dict(zip(record.dtype.names, record.item(), strict=True)))
+        return params.Attributes(records.values_in(record))
 
     def explain(self, failed: int, draw: Any, p: params.Attributes) -> str:
         """Why a stage failed, from the fault that its loop noted in the `DRAW` record."""
-        stage = self.stages[failed]
-        if stage.function is None:
-            return stage.role
+        stage, fault, lane = self.stages[failed], None, 0
+        codes = records.at_address(draw["params"], self.record.dtype, draw["sets"])[faults.FAULT]
+        if codes.any():
+            (fault, lane), codes[:] = faults.decode(int(codes.max())), 0
+        if stage.function is None or (fault and fault.place.role != stage.role):
+            return f"`{fault.place.role}` {fault}\n{stage.role}" if fault else stage.role
 
-        def column(address: int, rows: int, stride: int, lane: int) -> Floats:
-            return np.array([peek(address + 8 * (j * stride + lane)) for j in range(rows)])
+        def table(address: int, rows: int, stride: int) -> Floats:
+            """What the lane map was given or wrote, as (sample, entry)."""
+            memory = records.at_address(address, float, (rows - 1) * stride + draw["fault_lanes"])
+            return np.lib.stride_tricks.sliding_window_view(memory, draw["fault_lanes"])[::stride].T
 
-        def outputs(lane: int) -> Floats:
-            return column(draw["fault_out"], stage.lanes.outputs, ROW, lane)
-
-        lane = next(i for i in range(draw["fault_lanes"]) if not np.isfinite(outputs(i)).all())
+        outputs = table(draw["fault_out"], stage.lanes.outputs, ROW)
+        lane = lane if fault else int(np.argmin(np.isfinite(outputs).all(axis=1)))
         arguments: list[Any] = []
         if stage.rows is not None:
-            entries = column(draw["fault_rows"], size_of(stage.rows), ROW, lane)
+            entries = table(draw["fault_rows"], size_of(stage.rows), ROW)[lane]
             arguments.append(nest(stage.rows, iter(entries)))
         if stage.normals:
-            arguments.append(
-                column(draw["fault_normals"], stage.normals, draw["fault_lanes"], lane)
-            )
-        with np.printoptions(precision=6, threshold=8):
+            arguments.append(table(draw["fault_normals"], stage.normals, draw["fault_lanes"])[lane])
+        with np.printoptions(precision=6, threshold=8, legacy="1.25"):
             shown = f"{stage.role}({''.join(f'{argument}, ' for argument in arguments)}p)"
         try:
             with np.errstate(all="ignore"):
@@ -203,5 +209,5 @@ class CompiledProgram(Program):
         except Exception as error:
             cause = f"raised {type(error).__name__}: {error}{where_raised(error)}"
         else:
-            cause = f"returned {', '.join(map(str, outputs(lane)))}"
+            cause = str(fault or f"returned {', '.join(map(str, outputs[lane][:8]))}")
         return f"A sample is not finite: {shown} {cause}"

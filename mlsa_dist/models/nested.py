@@ -13,6 +13,7 @@ import numpy as np
 from numba import types
 
 from mlsa_dist.errors import InputError, ModelError
+from mlsa_dist.kernels.compiler.kinds import FixedArray
 from mlsa_dist.kernels.compiler.lanes import floats
 from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.compiler.usercode import Reach
@@ -187,6 +188,8 @@ class NestedProgram(CompiledProgram):
 
 def _mean_type(kind: Any) -> Any:
     """The numba type of a mean of losses, which is real even where they are whole numbers."""
+    if isinstance(kind, FixedArray):
+        return FixedArray(kind.shape)
     if isinstance(kind, types.BaseTuple):
         members = [_mean_type(member) for member in kind]
         return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))

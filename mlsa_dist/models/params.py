@@ -2,42 +2,76 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from mlsa_dist.errors import InputError, suggest
+from mlsa_dist.kernels.compiler import kinds
+from mlsa_dist.kernels.compiler.records import Attributes, make_record
+
+__all__ = ["Attributes", "Params"]
+
+
+def _as_array(value: Any) -> np.ndarray[Any, Any] | None:
+    """Read-only floats, integers or booleans. An array that is that already is not copied."""
+    try:
+        given = np.asarray(value)
+        element = kinds.element_of_dtype(given.dtype) or float
+        if given.dtype == np.uint64 and given.size and given.max() >= 2**63:
+            element = float
+        if given.dtype.kind == "c" or (given.dtype.kind in "SU" and not given.ndim):
+            return None
+        array = np.array(
+            given, kinds.DTYPES[element], copy=None if _is_frozen(given) else True, order="C"
+        )
+    except (TypeError, ValueError, OverflowError):
+        return None
+    array.flags.writeable = False
+    return array if array.size and not (element is float and np.isnan(array.max())) else None
+
+
+def _is_frozen(array: Any) -> bool:
+    """Whether nothing can change it, as when it came to a worker in a message."""
+    while isinstance(array, np.ndarray) and not array.flags.writeable and array.flags.aligned:
+        array = array.base
+    return array is None or isinstance(array, bytes) or getattr(array, "readonly", False)
 
 
 def _checked(name: Any, value: Any) -> Any:
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f"The parameter name {name!r} must be a Python name, such as `vol`.")
-    if isinstance(value, (Integral, np.bool_)) and abs(int(value)) < 2**63:
-        return int(value)
-    if isinstance(value, Real) and not math.isnan(value):
-        return float(value)
-    if np.ndim(np.array(value, dtype=object)) > 0:
-        try:
-            array = np.array(value, dtype=np.float64, order="C")
-        except (TypeError, ValueError):
-            pass
-        else:
-            if array.size and not np.isnan(array).any():
-                array.flags.writeable = False
-                return array
-    raise InputError(f"params.{name} must be a number or an array of numbers, not {value!r}.")
+    if (array := _as_array(value)) is None:
+        raise InputError(f"params.{name} must be a number or an array of numbers, not {value!r}.")
+    if array.ndim:
+        return array
+    return float(array) if array.dtype == np.float64 else int(array)
+
+
+def _is_real(value: Any) -> bool:
+    return np.asarray(value).dtype == np.float64
 
 
 class Params(Mapping[str, Any]):
-    """Floats, integers and read-only float arrays, by name."""
+    """Floats, integers and read-only arrays of floats, integers or booleans, by name."""
 
     def __init__(self, values: Mapping[str, Any] | None = None) -> None:
         if not isinstance(values := {} if values is None else values, Mapping):
             raise InputError(f"`params` must be a dict of names and values, not {values!r}.")
-        self._values = {name: _checked(name, value) for name, value in values.items()}
+        self._values: dict[str, Any]
+        self._varied: tuple[str, ...]
+        if isinstance(values, Params):
+            self._values, self._varied = values._values, values._varied
+        else:
+            self._values = {name: _checked(name, value) for name, value in values.items()}
+            self._varied = ()
+
+    def _with(self, changed: Mapping[str, Any], varied: tuple[str, ...] = ()) -> Params:
+        copy = Params(self)
+        copy._values = self._values | Params(changed)._values
+        copy._varied = tuple(sorted({*self._varied, *varied}))
+        return copy
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -57,47 +91,28 @@ class Params(Mapping[str, Any]):
 
     def updated(self, overrides: Mapping[str, Any]) -> Params:
         """A float stays a float when given a whole number, so that nothing is compiled again."""
-        values = dict(self)
+        values = {}
         for name, value in Params(overrides).items():
             self.require(name)
             if np.ndim(value) != np.ndim(self[name]):
                 expected = f"an array of {np.ndim(self[name])} dimension(s)"
                 expected = expected if np.ndim(self[name]) else "a number"
                 raise InputError(f"params.{name} must be {expected}, not {overrides[name]!r}.")
-            values[name] = float(value) if isinstance(self[name], float) else value
-        return Params(values)
+            values[name] = value * 1.0 if _is_real(self[name]) and not _is_real(value) else value
+        return self._with(values)
 
     def as_floats(self, names: tuple[str, ...]) -> Params:
         """These parameters will vary continuously, even if they start at whole numbers."""
         for name in names:
             self.require(name)
-        return Params({k: v * 1.0 if k in names else v for k, v in self.items()})
+        return self._with({name: self[name] * 1.0 for name in names}, names)
 
     def plain(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in self.items()}
 
     def record(self) -> np.ndarray[Any, Any]:
-        """One record of 8-byte fields, in alphabetical order."""
-        names = sorted(self)
-        fields = [(n, "i8" if isinstance(self[n], int) else "f8", np.shape(self[n])) for n in names]
-        dtype = np.dtype(fields or [("", "f8", ())], align=True)
-        return np.array([tuple(self[name] for name in names) or (0.0,)], dtype)
+        """The parameters for compiled code. It points to large arrays, so this must outlive it."""
+        return make_record(self, self._varied)
 
     def attributes(self) -> Attributes:
         return Attributes(self)
-
-
-class Attributes:
-    """`p`, as uncompiled functions see it."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.__dict__.update(values)
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"p has no parameter {name!r}. {suggest(name, self.__dict__)}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise TypeError("parameters are read-only")
-
-    def __repr__(self) -> str:
-        return f"p({', '.join(f'{name}={value!r}' for name, value in self.__dict__.items())})"

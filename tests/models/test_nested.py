@@ -183,26 +183,6 @@ def test_an_index_too_rare_for_the_probe_is_caught_at_run_time():
         target.sampler([Leg(16)], STREAM).draw(10_000)
 
 
-def over_parameter(y, z, p):
-    for year in range(p.years):
-        y = y * y * 0.1 + z[0] * year
-    return y
-
-
-@pytest.mark.parametrize(
-    ("function", "cause"),
-    [
-        (over_parameter, "length is not a constant"),
-        (lambda y, z, p: math.atan(z[0]), "calls atan"),
-        (lambda y, z, p: np.sort(z)[0], "creates arrays"),
-    ],
-)
-def test_a_slow_function_is_reported_with_the_cause(function, cause):
-    (notice,) = model_of(function, 3, years=3).check()
-    assert "`loss`" in notice
-    assert cause in notice
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -213,6 +213,15 @@ def erf(x: Real) -> Real:
     return (abs(x) < 1.0).choose(x * (x * x).polynomial(_ERF), far)
 
 
+def fmod(x: Real, y: Real) -> Real:
+    """Exact, or NaN where the quotient has too many bits to be."""
+    quotient = (x / y).intrinsic("trunc")
+    rest = (-quotient).intrinsic("fma", y, x)
+    overshot = rest.compare("!=", 0.0) & ((rest < 0.0) ^ (x < 0.0))
+    rest = overshot.choose(rest + y.with_sign_of(x), rest).with_sign_of(x)
+    return (abs(quotient) < 2.0**52).choose(rest, _NAN)
+
+
 REPLACEMENTS: dict[str, Callable[..., Real]] = {
     "exp": exp,
     # LLVM rewrites 2**x and 10**x to these.

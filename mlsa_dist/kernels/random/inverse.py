@@ -5,6 +5,7 @@ lower before anything is rounded, so both tails have a relative error under 10�
 variables of the two fits are those of Giles, "Approximating the erfinv function" (2010).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from mlsa_dist.kernels.compiler import vmath
 from mlsa_dist.kernels.ir import INT, Bits, Real
 from mlsa_dist.kernels.random.normals import minus_log_of, vector_span
 
 OVERRUN = 16
 """The loop works on whole vectors, and may overwrite this many words beyond those asked for."""
-_TAILS_FROM = 5.0
+_TAILS_FROM, _TAILS_TO = 5.0, 45.0
 
 # fmt: off
 # Chebyshev fits of g = √2·erfinv(x)/x, where w = -ln(1 - x²): g in w - 2.5 for w <= 5, and g/√w in
@@ -42,21 +44,30 @@ _TAILS = (
 # fmt: on
 
 
+def _slope(w: Real) -> Real:
+    builder = w.builder
+    slope = cgutils.alloca_once_value(builder, (w - 2.5).polynomial(_CENTRE).raw)
+    # Only one word in 300 is in the tails, so most vectors skip their fit.
+    far = w > _TAILS_FROM
+    with builder.if_then(far.any().raw, likely=False):
+        root = w.sqrt()
+        tails = (1.0 / root - 0.3).polynomial(_TAILS) * root
+        builder.store(far.choose(tails, Real(builder, builder.load(slope))).raw, slope)
+    return Real(builder, builder.load(slope))
+
+
+def normal_quantile(p: Real) -> Real:
+    """Φ⁻¹(p), or NaN where p is too near 0 or 1 for the fits."""
+    w = -vmath.log(p * (1.0 - p) * 4.0)
+    return (w < _TAILS_TO).choose(p.muladd(2.0, -1.0) * _slope(w), math.nan)
+
+
 def _normals_of(words: Bits) -> Real:
-    builder = words.builder
     upper = 0 - (words >> 63)
     distance = (((words ^ upper) << 1) | 1).to_real()  # from the nearer end, in units of 2⁻⁶⁵
     x = distance.muladd(-(2.0**-64), 1.0)
     w = minus_log_of(distance * (x + 1.0))
-    slope = cgutils.alloca_once_value(builder, (w - 2.5).polynomial(_CENTRE).raw)
-    # Only one word in 300 is in the tails, so most vectors skip their fit.
-    far = w > _TAILS_FROM
-    lanes = builder.bitcast(far.raw, ir.IntType(far.raw.type.count))
-    with builder.if_then(builder.icmp_unsigned("!=", lanes, lanes.type(0)), likely=False):
-        root = w.sqrt()
-        tails = (1.0 / root - 0.3).polynomial(_TAILS) * root
-        builder.store(far.choose(tails, Real(builder, builder.load(slope))).raw, slope)
-    size = x * Real(builder, builder.load(slope))
+    size = x * _slope(w)
     return (size.as_bits() ^ ((upper + 1) << 63)).as_real()
 
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import types
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mlsa_dist.errors import InputError, ModelError
-from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats, nest
+from mlsa_dist.kernels.compiler.kinds import FixedArray, arrays
+from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats, nest, size_of
 from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.memory import LANES, ROW, address_of, aligned
 from mlsa_dist.kernels.sampling import blocks
@@ -39,13 +40,12 @@ def row_of(entries: Vector) -> Value:
     return Value(floats(len(entries)), entries)
 
 
-def _as_tuple(initial: Function, count: int) -> Function:
-    """For an `initial` that returns an array, as `lambda p: p.spots` does."""
+def _is_row(kind: Any) -> bool:
+    return bool(kind.shape) if isinstance(kind, FixedArray) else isinstance(kind, types.BaseTuple)
 
-    def entries(p: Any) -> Any:
-        return to_fixed_tuple(initial(p), count)
 
-    return entries
+class FromArray(tuple[float, ...]):
+    """An initial state that was given as an array."""
 
 
 class Dynamics(CompiledProgram):
@@ -54,15 +54,13 @@ class Dynamics(CompiledProgram):
     def __init__(self, model: SDEModel, weigh: bool) -> None:
         super().__init__(model)
         if callable(model.initial):
-            value = self.attempt("initial", model.initial)
-            vector = isinstance(value, np.ndarray) and value.ndim == 1
-            initial = _as_tuple(model.initial, len(value)) if vector else model.initial
-            start = self.add_stage(blocks.START, "initial", initial)
+            self.attempt("initial", model.initial)
+            start = self.add_stage(blocks.START, "initial", model.initial)
         else:
             start = self.build({}, model.initial, self._constant_start)
             self.stages[blocks.START] = Stage("initial", None, start)
         self.dimension = start.outputs
-        self.state = floats(start.outputs if isinstance(start.result, types.BaseTuple) else None)
+        self.state = self._state_type(start.result)
         """The numba type of the state."""
         self.tracking = Tracking(model.track, weigh)
         self._check_tracked()
@@ -81,6 +79,26 @@ class Dynamics(CompiledProgram):
                 self.attempt("exact", model.exact, z)
             exact = self.add_stage(blocks.EXACT, "exact", model.exact, None, self.noises)
             self._expect("exact", exact.outputs)
+
+    def _state_type(self, start: Any) -> Any:
+        """A tuple or an array, as the initial state is, unless the dynamics need the other."""
+        model, count = self.model, self.dimension
+        if not isinstance(start, (types.BaseTuple, FixedArray)):
+            return floats(None)
+        options = [floats(count), arrays(count)]
+        if isinstance(start, FixedArray) or isinstance(model.initial, FromArray):
+            options.reverse()
+        x = self.attempt("initial", model.initial) if callable(model.initial) else model.initial
+        for kind in options if x is not None else ():
+            with suppress(ModelError, ValueError):
+                self.attempt(
+                    "diffusion", model.diffusion, 0.0, state := nest(kind, iter(np.ravel(x)))
+                )
+                if (drift := self.attempt("drift", model.drift, 0.0, state)) is None or np.size(
+                    drift
+                ) == count:
+                    return kind
+        return options[0]
 
     def _constant_start(self, lane: Lane) -> Value:
         initial = self.model.initial
@@ -128,13 +146,15 @@ class Dynamics(CompiledProgram):
         value = call("diffusion", self.model.diffusion, t, Value(self.state, x))
         kind, count = value.type, self.dimension
         members = list(kind) if isinstance(kind, types.BaseTuple) else [kind]
-        widths = {len(m) if isinstance(m, types.BaseTuple) else 0 for m in members}
+        if isinstance(kind, FixedArray):
+            members = [FixedArray(kind.shape[1:])] * kind.shape[0]
+        widths = {size_of(member) if _is_row(member) else 0 for member in members}
         if count == 1 and (len(members) == 1 or widths == {0}):
             return [value.entries]
         if len(members) != count or len(widths) > 1 or widths == {0}:
             raise ModelError(
                 f"`diffusion` must return {count} rows of equal length, one column for each "
-                "Brownian motion, such as ((a, 0.0), (0.0, b)).\n"
+                "Brownian motion, such as ((a, 0.0), (0.0, b)) or np.diag(p.vol * x).\n"
                 f"  at {definition(self.model.diffusion)}"
             )
         width = len(value.entries) // count

@@ -58,7 +58,8 @@ class Features(NamedTuple):
 
 
 def reads_time(function: Function) -> bool:
-    code = plain(function).__code__
+    if (code := getattr(plain(function), "__code__", None)) is None:  # a `functools.partial`
+        return True
     if code.co_argcount == 0 or (name := code.co_varnames[0]) in code.co_cellvars:
         return True
     named = (step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname)

@@ -19,6 +19,7 @@ from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.models.base import EXACT, MAX_RESOLUTION, Function, Leg, Model, check_function
 from mlsa_dist.models.params import Params
 from mlsa_dist.models.records import recorded_params
+from mlsa_dist.models.sde.dynamics import FromArray
 from mlsa_dist.models.sde.grid import SAME_TIME
 from mlsa_dist.models.sde.integrand import PayoffProgram
 from mlsa_dist.models.sde.program import common_resolution
@@ -206,7 +207,8 @@ def _initial_value(value: Any) -> float | tuple[float, ...]:
         state = np.array(np.nan)
     if state.ndim > 1 or state.size == 0 or not np.isfinite(state).all():
         raise InputError(f"`initial` must be a float, a tuple or a function of p, not {value!r}.")
-    return tuple(state.tolist()) if state.ndim else float(state)
+    kind = FromArray if isinstance(value, (np.ndarray, FromArray)) else tuple
+    return kind(state.tolist()) if state.ndim else float(state)
 
 
 def _tracked(track: Any) -> tuple[Tracked, ...]:

@@ -1,16 +1,14 @@
 """The vector maths, through the path that users' functions take."""
 
 import math
-from math import exp as bare_exp
 
 import mpmath
 import numpy as np
 import pytest
+from scipy import special
 
-from mlsa_dist.kernels.compiler.lanes import compile_lanes, floats
-from mlsa_dist.kernels.jit import kernel
-from mlsa_dist.kernels.memory import LANES, ROW, address_of, call
-from mlsa_dist.models.params import Params
+from mlsa_dist.kernels.memory import LANES
+from tests.kernels.compiler.harness import Compiled
 
 RNG = np.random.default_rng(0)
 TINY, HUGE = 5e-324, np.finfo(float).max
@@ -18,25 +16,11 @@ EDGES = np.array([0.0, TINY, 1e-310, 1e-20, 0.5, 1, 2, 3, 27, 40, 709.7, 710, 74
 EDGES = np.concatenate([EDGES, [HUGE, np.inf], -EDGES, [-HUGE, -np.inf, np.nan]])
 
 
-@kernel
-def _call(address, n, rows, out):
-    return call(address, (n, rows, 0, 0, out, rows, 0.0, 0.0, 0.0))
-
-
 def evaluate(function, *columns):
-    kind = floats(len(columns) if len(columns) > 1 else None)
-    lanes = compile_lanes(
-        lambda lane: lane.call("f", function, lane.rows(kind)), Params().record().dtype
-    )
-    assert lanes.obstacle is None
-    results = []
-    for start in range(0, len(columns[0]), LANES):
-        part = np.array(columns)[:, start : start + LANES]
-        rows, out = np.zeros((len(columns), ROW)), np.empty(ROW)
-        rows[:, : part.shape[1]] = part
-        _call(lanes.address, part.shape[1], address_of(rows), address_of(out))
-        results.append(out[: part.shape[1]])
-    return np.concatenate(results)
+    compiled = Compiled(lambda z, p: function(*z), len(columns))
+    assert compiled.lanes.notices == ()
+    points = np.transpose(columns)
+    return np.vstack([compiled(points[i : i + LANES]) for i in range(0, len(points), LANES)])[:, 0]
 
 
 def ulps(found, exact, *columns):
@@ -53,31 +37,37 @@ def spread(low, high):
 
 
 POSITIVE = np.concatenate([10 ** RNG.uniform(-320, 308, 1000), 1 + spread(-1, 1) / 2])
+CHANCES = np.concatenate([10 ** RNG.uniform(-40, 0, 200), RNG.uniform(0, 1, 200)])
+
+
+def quantile(p):
+    return mpmath.findroot(lambda x: mpmath.log(mpmath.ncdf(x) / p), special.ndtri(float(p)))
+
+
 CASES = {
-    "exp": (lambda x, p: math.exp(x), mpmath.exp, np.exp, spread(-745, 709), 1.5),
-    "bare exp": (lambda x, p: bare_exp(x), mpmath.exp, np.exp, spread(-5, 5), 1.5),
-    "np.exp": (lambda x, p: np.exp(x), mpmath.exp, np.exp, spread(-5, 5), 1.5),
-    "expm1": (lambda x, p: math.expm1(x), mpmath.expm1, np.expm1, spread(-50, 700), 3),
-    "log": (lambda x, p: math.log(x), mpmath.log, np.log, POSITIVE, 2),
-    "log2": (lambda x, p: np.log2(x), lambda x: mpmath.log(x, 2), np.log2, POSITIVE, 3),
-    "log10": (lambda x, p: math.log10(x), mpmath.log10, np.log10, POSITIVE, 4),
-    "log1p": (lambda x, p: math.log1p(x), mpmath.log1p, np.log1p, spread(-1, 100), 3),
-    "2**x": (lambda x, p: 2.0**x, lambda x: 2**x, np.exp2, spread(-1000, 1000), 2),
-    "sinh": (lambda x, p: math.sinh(x), mpmath.sinh, np.sinh, spread(-710.4, 710.4), 4),
-    "cosh": (lambda x, p: math.cosh(x), mpmath.cosh, np.cosh, spread(-710.4, 710.4), 3),
-    "tanh": (lambda x, p: math.tanh(x), mpmath.tanh, np.tanh, spread(-20, 20), 4),
-    "erf": (lambda x, p: math.erf(x), mpmath.erf, np.vectorize(math.erf), spread(-6, 6), 3),
-    "erfc": (lambda x, p: math.erfc(x), mpmath.erfc, np.vectorize(math.erfc), spread(-6, 27), 6),
+    "exp": (np.exp, mpmath.exp, spread(-745, 709), 1.5),
+    "expm1": (np.expm1, mpmath.expm1, spread(-50, 700), 3),
+    "log": (np.log, mpmath.log, POSITIVE, 2),
+    "log2": (np.log2, lambda x: mpmath.log(x, 2), POSITIVE, 3),
+    "log10": (np.log10, mpmath.log10, POSITIVE, 4),
+    "log1p": (np.log1p, mpmath.log1p, spread(-1, 100), 3),
+    "2**x": (lambda x: 2.0**x, lambda x: 2**x, spread(-1000, 1000), 2),
+    "sinh": (np.sinh, mpmath.sinh, spread(-710.4, 710.4), 4),
+    "cosh": (np.cosh, mpmath.cosh, spread(-710.4, 710.4), 3),
+    "tanh": (np.tanh, mpmath.tanh, spread(-20, 20), 4),
+    "erf": (lambda x: math.erf(x), mpmath.erf, spread(-6, 6), 3),
+    "erfc": (lambda x: math.erfc(x), mpmath.erfc, spread(-6, 27), 6),
+    "ndtri": (special.ndtri, quantile, CHANCES, 400),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_accuracy_and_edge_cases(name):
-    function, exact, library, points, limit = CASES[name]
+    function, exact, points, limit = CASES[name]
     found = evaluate(function, np.concatenate([EDGES, points]))
     assert ulps(found[len(EDGES) :], exact, points) <= limit
     with np.errstate(all="ignore"):
-        expected = library(EDGES)
+        expected = np.array([function(x) for x in EDGES])
     np.testing.assert_allclose(found[: len(EDGES)], expected, 2e-15, 2 * TINY)
     zeros = expected == 0
     assert np.array_equal(np.signbit(found[: len(EDGES)][zeros]), np.signbit(expected[zeros]))
@@ -85,24 +75,25 @@ def test_accuracy_and_edge_cases(name):
 
 @pytest.mark.parametrize(
     ("function", "exact"),
-    [(lambda x, p: math.sin(x), mpmath.sin), (lambda x, p: np.cos(x), mpmath.cos)],
+    [(np.sin, mpmath.sin), (np.cos, mpmath.cos)],
 )
 def test_sine_and_cosine(function, exact):
     near_zeros = np.pi / 2 * np.arange(1, 1000)
     x = np.concatenate([spread(-7, 7), -(2 ** RNG.uniform(0, 40, 2000)), near_zeros])
     assert ulps(evaluate(function, x), exact, x) <= 4
-    assert np.isnan(evaluate(function, np.array([2.0**41, -HUGE, np.inf, np.nan]))).all()
+    assert ulps(evaluate(function, far := np.array([2.0**41, -HUGE])), exact, far) <= 1
+    assert np.isnan(evaluate(function, np.array([np.inf, np.nan]))).all()
 
 
 def test_sine_and_cosine_of_one_angle_stay_vectorised():
     x = spread(-7, 7)
-    found = evaluate(lambda x, p: math.sin(x) * math.cos(x), x)
+    found = evaluate(lambda x: math.sin(x) * math.cos(x), x)
     np.testing.assert_allclose(found, np.sin(2 * x) / 2, 2e-15)
 
 
 def test_power():
-    def power(x, p):
-        return x[0] ** x[1]
+    def power(x, y):
+        return x**y
 
     x, y = np.exp(RNG.uniform(-3, 3, 2000)), RNG.uniform(-10, 10, 2000)
     assert ulps(evaluate(power, x, y), mpmath.power, x, y) <= 2
@@ -112,3 +103,12 @@ def test_power():
     with np.errstate(all="ignore"):
         expected = [np.float64(a) ** np.float64(b) for a, b in zip(x, y, strict=True)]
     np.testing.assert_allclose(evaluate(power, x, y), expected, 1e-14, 2 * TINY)
+
+
+def test_the_remainder_is_exact():
+    x = np.concatenate(
+        [spread(-9, 9), RNG.integers(1, 99, 300) * 0.1, np.repeat(EDGES, len(EDGES))]
+    )
+    y = np.concatenate([spread(-1, 1), np.full(300, 0.1), np.tile(EDGES, len(EDGES))])
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(evaluate(np.fmod, x, y), np.fmod(x, y))

@@ -1,0 +1,103 @@
+"""A function's blocks, loops and live variables, from numba's reading of its bytecode.
+
+Bytecode exists for every function, with or without a source file, and cannot be out of date.
+"""
+
+from __future__ import annotations
+
+import dis
+import warnings
+from collections import Counter
+from graphlib import TopologicalSorter
+from types import FunctionType
+from typing import Any
+
+from numba.core import analysis, ir
+from numba.core.compiler import run_frontend
+
+from mlsa_dist.kernels.compiler.vector.context import Unsupported
+
+RAISES = (ir.Raise, ir.StaticRaise)
+
+
+def _read_by(statement: Any) -> list[str]:
+    if not isinstance(statement, ir.Assign):
+        return [variable.name for variable in statement.list_vars()]
+    if isinstance(value := statement.value, ir.Var):
+        return [value.name]
+    return [variable.name for variable in value.list_vars()] if isinstance(value, ir.Inst) else []
+
+
+def _check_instructions(function: FunctionType) -> None:
+    code = function.__code__
+    for step in dis.get_instructions(code):
+        if step.opname == "STORE_GLOBAL" or (
+            step.opname == "STORE_DEREF" and step.argval in code.co_freevars
+        ):
+            raise Unsupported("assigns to a global or nonlocal variable")
+        if step.opname in ("CHECK_EXC_MATCH", "POP_EXCEPT"):
+            raise Unsupported("has a `try` or a `with`")
+
+
+class Bytecode:
+    def __init__(self, function: FunctionType) -> None:
+        _check_instructions(function)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.blocks: dict[int, Any] = run_frontend(function).blocks
+        except Exception as error:  # numba raises many kinds, not all of them its own
+            raise Unsupported(
+                f"has syntax that cannot be compiled: {str(error).strip().splitlines()[0]}"
+            ) from None
+        graph = analysis.compute_cfg_from_blocks(self.blocks)
+        self.entry = graph.entry_point()
+        self.bodies: dict[int, set[int]] = {
+            top: set(loop.body) for top, loop in graph.loops().items()
+        }
+        """The blocks of each loop, by its first."""
+        self.order: dict[int | None, list[int]] = {top: [] for top in (None, *self.bodies)}
+        """The blocks that are directly in a loop or in none, each after those that lead to it.
+        An inner loop counts as its first block."""
+        for label in self._in_order():
+            around = [top for top, body in self.bodies.items() if label in body]
+            innermost = [*sorted(around, key=lambda top: len(self.bodies[top])), None]
+            for top in innermost[: 1 + (label in self.bodies)]:
+                self.order[top].append(label)
+        self.cells = set(function.__code__.co_cellvars)
+        """Variables that inner functions read, at any time."""
+        usage = analysis.compute_use_defs(self.blocks)
+        live = analysis.compute_live_map(graph, self.blocks, usage.usemap, usage.defmap)
+        self.live: dict[int, set[str]] = {label: set(live[label]) for label in self.blocks}
+        self.doubtful = {name for name in self.live[self.entry] if name[0] != "$"}
+        """Variables that may be read before they are assigned."""
+        self.reads = Counter(
+            name for block in self.blocks.values() for s in block.body for name in _read_by(s)
+        )
+        self.expiring: dict[int, list[set[str]]] = {}
+        """For each statement of each block, the variables that are not needed after it."""
+        for label, block in self.blocks.items():
+            needed = self.cells.union(*(self.live[after] for after, _ in graph.successors(label)))
+            self.expiring[label] = []
+            for statement in reversed(block.body):
+                written = {statement.target.name} if isinstance(statement, ir.Assign) else set()
+                self.expiring[label].insert(0, {*written, *_read_by(statement)} - needed)
+                needed = (needed - written) | {*_read_by(statement)} | self.cells
+
+    def _in_order(self) -> list[int]:
+        """The blocks, each after all that lead to it other than by going round a loop."""
+        before: dict[int, set[int]] = {label: set() for label in self.blocks}
+        for label, block in self.blocks.items():
+            for target in block.terminator.get_targets():
+                if label not in self.bodies.get(target, ()):
+                    before[target].add(label)
+        return list(TopologicalSorter(before).static_order())
+
+    def iterator_of(self, label: int) -> str | None:
+        """The variable that a `for` loop runs over, if this block begins one."""
+        for expression in self.blocks[label].find_exprs("iternext"):
+            return str(expression.value.name)
+        return None
+
+    def only_raises(self, label: int) -> bool:
+        return isinstance(self.blocks[label].terminator, RAISES)

@@ -1,0 +1,163 @@
+"""Calls: of the user's own functions, which are inlined, and of those of libraries."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+from mlsa_dist.kernels.compiler import kinds
+from mlsa_dist.kernels.compiler.callables import is_from_library, python_of_ufunc
+from mlsa_dist.kernels.compiler.usercode import plain
+from mlsa_dist.kernels.compiler.vector import arrays, sequences
+from mlsa_dist.kernels.compiler.vector.arithmetic import in_python
+from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
+from mlsa_dist.kernels.compiler.vector.frames import Closure, inline
+from mlsa_dist.kernels.compiler.vector.indexing import elementwise
+from mlsa_dist.kernels.compiler.vector.library import (  # noqa: F401
+    making,
+    maths,
+    python,
+    reductions,
+    searching,
+)
+from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, METHODS
+from mlsa_dist.kernels.compiler.vector.numbers import converted, describe
+from mlsa_dist.kernels.compiler.vector.objects import Method, from_outside
+from mlsa_dist.kernels.compiler.vector.sequences import List
+
+_CONSTANT_MAKERS = (np.array, np.asarray, np.arange, np.linspace)
+"""These are left to NumPy if their arguments are known, although we have versions of them."""
+_PURE = (
+    *(np.eye, np.identity, np.tril, np.triu, np.tile, np.repeat, np.geomspace, np.logspace),
+    *(np.finfo, np.iinfo, np.dtype, np.argsort, np.unique, isinstance, str),
+)
+
+
+def _is_pure(function: Any) -> bool:
+    """Whether a call with known arguments may be made once, while compiling."""
+    home = getattr(function, "__module__", None) or ""
+    owner = getattr(function, "__self__", None)
+    if isinstance(owner, (dict, str, tuple)):
+        return function.__name__ in ("get", "keys", "values", "items", "index", "count")
+    return (
+        isinstance(function, np.ufunc)
+        or owner is math
+        or home.startswith(("numpy.linalg", "scipy.special"))
+        or any(function is each for each in _PURE)
+    )
+
+
+def _constant(emit: Context, function: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+    result = from_outside(in_python(emit, function, *arguments, **keywords))
+    if not isinstance(result, np.ndarray) or any(
+        result is each
+        for each in sequences.leaves([arguments, getattr(function, "__self__", None)])
+    ):
+        return result
+    result = result.copy()
+    emit.fresh[id(result)] = result, emit.site
+    if emit.site in emit.facts.written:
+        copy = arrays.copied(emit, arrays.table(emit, result))
+        copy.truncates = "dtype" in keywords
+        return copy
+    return result
+
+
+def _name_of(function: Any) -> str:
+    name = getattr(function, "__name__", type(function).__name__)
+    home = (getattr(function, "__module__", None) or "builtins").replace("numpy", "np")
+    home = ".".join(part for part in home.split(".") if part[0] != "_")
+    return name if home in ("builtins", "") else f"{home}.{name}"
+
+
+def _ours_for(function: Any) -> Callable[..., Any] | None:
+    try:
+        if (found := FUNCTIONS.get(function)) is not None:
+            return found
+    except TypeError:  # it cannot be hashed
+        return None
+    if isinstance(function, np.ufunc):
+        return maths.special_function(function)
+    owner = getattr(function, "__self__", None)
+    if isinstance(owner, np.ufunc) and function.__name__ == "accumulate" and owner in FUNCTIONS:
+        return partial(reductions.accumulate, owner)
+    return None
+
+
+def _library_call(
+    emit: Context, name: str, ours: Callable[..., Any], arguments: Any, keywords: Any
+) -> Any:
+    try:
+        inspect.signature(ours).bind(emit, *arguments, **keywords)
+    except TypeError:
+        given = (
+            f"the keyword `{'` or `'.join(keywords)}`"
+            if keywords
+            else f"{len(arguments)} argument(s)"
+        )
+        raise Unsupported(f"calls `{name}` with {given}") from None
+    return ours(emit, *arguments, **keywords)
+
+
+def _method_call(emit: Context, method: Method, arguments: Any, keywords: Any) -> Any:
+    owner, name = method.owner, method.name
+    if isinstance(owner, List) and name in ("append", "extend") and len(arguments) == 1:
+        for item in arguments if name == "append" else sequences.members_of(emit, arguments[0]):
+            owner.append(item)
+        return None
+    if (
+        isinstance(own := getattr(type(owner), name, None), FunctionType)
+        and isinstance(owner, tuple)
+        and name[0] != "_"
+    ):
+        return call(emit, own, owner, *arguments, **keywords)
+    if name not in METHODS or isinstance(owner, (List, tuple)) or getattr(owner, "is_list", False):
+        raise Unsupported(f"calls the method `{name}` of {describe(owner)}")
+    return _library_call(emit, f".{name}", METHODS[name], (owner, *arguments), keywords)
+
+
+def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """Emit `function(*arguments, **keywords)`, and give its result."""
+    function = plain(function)
+    if isinstance(function, partial):
+        return call(
+            emit,
+            function.func,
+            *map(from_outside, function.args),
+            *arguments,
+            **function.keywords | keywords,
+        )
+    if isinstance(function, Method):
+        return _method_call(emit, function, arguments, keywords)
+    ours, known = _ours_for(function), sequences.as_known(arguments)
+    if sequences.is_known((known, keywords)) and (
+        any(function is each for each in _CONSTANT_MAKERS) or (ours is None and _is_pure(function))
+    ):
+        return _constant(emit, function, known, keywords)
+    if ours is not None:
+        return _library_call(emit, _name_of(function), ours, arguments, keywords)
+    if isinstance(function, type) and issubclass(function, tuple) and hasattr(function, "_fields"):
+        members = in_python(emit, function, *arguments, **keywords)
+        return kinds.as_tuple(function, [arrays.force(emit, member) for member in members])
+    if (inner := python_of_ufunc(function)) is not None and not keywords:
+
+        def on_numbers(*numbers: Any) -> Any:
+            return converted(
+                emit, call(emit, inner, *(converted(emit, x, float) for x in numbers)), float
+            )
+
+        return arrays.force(emit, elementwise(emit, on_numbers, *arguments))
+    if isinstance(function, Closure) or (
+        isinstance(function, FunctionType) and not is_from_library(function)
+    ):
+        return inline(emit, function, *arguments, **keywords)
+    method = function if isinstance(function, MethodType) else getattr(function, "__call__", None)  # noqa: B004
+    if isinstance(method, MethodType) and not is_from_library(method.__func__):
+        return call(emit, method.__func__, method.__self__, *arguments, **keywords)
+    raise Unsupported(f"calls `{_name_of(function)}`")

@@ -1,0 +1,154 @@
+"""NumPy's functions that look values up in a sorted table, and sorting itself."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mlsa_dist.kernels.compiler.emitter import Cell
+from mlsa_dist.kernels.compiler.vector import arrays
+from mlsa_dist.kernels.compiler.vector.arrays import Array
+from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
+from mlsa_dist.kernels.compiler.vector.indexing import assign, elementwise
+from mlsa_dist.kernels.compiler.vector.library.registry import stands_for
+from mlsa_dist.kernels.compiler.vector.numbers import Number, number, select
+from mlsa_dist.kernels.compiler.vector.sequences import as_array
+from mlsa_dist.kernels.ir import Mask, Real, Whole
+
+_SHORT_TABLE = 24
+"""Comparing with each of so many entries is faster than bisecting, which has to gather."""
+_LONGEST_SORT = 4096
+"""The table of a sort's comparisons grows as n·log²(n), and is 2 MB here."""
+
+
+def _line(emit: Context, a: Any, purpose: str) -> tuple[Array, int]:
+    array = arrays.force(emit, as_array(emit, a))
+    shape = arrays.fixed(emit, array.shape, purpose)
+    if len(shape) != 1 or not shape[0]:
+        raise Unsupported(f"{purpose} an array that is empty or has several dimensions")
+    return array, shape[0]
+
+
+def _precedes(a: Real, b: Real) -> Mask:
+    """The order of a sort, in which NaN comes last."""
+    return (a < b) | (b.is_nan() & ~a.is_nan())
+
+
+def _count_below(emit: Context, table: Array, size: int, x: Real, inclusive: bool) -> Whole:
+    """How many entries of a sorted table come before x."""
+
+    def is_below(index: Whole) -> Mask:
+        entry = table.read((index,)).real
+        return ~_precedes(x, entry) if inclusive else _precedes(entry, x)
+
+    varying = arrays.trial(emit, lambda: Number(is_below(emit.whole(0)))).varying
+    (count := Cell(emit, Whole, varying)).set(emit.whole(0))
+    if size <= _SHORT_TABLE:
+        with emit.counting(size) as index:
+            count.set(count.get() + is_below(index).to_whole())
+        return count.get()
+    (span := Cell(emit, Whole)).set(emit.whole(size))
+    with emit.counting((size - 1).bit_length()):
+        half = span.get() >> 1
+        count.set(middle := count.get() + half, is_below(middle))
+        span.set(span.get() - half)
+    return count.get() + is_below(count.get()).to_whole()
+
+
+def _of_each(emit: Context, function: Any, x: Any, *tables: Array) -> Any:
+    result = elementwise(emit, function, x)
+    return arrays.force(emit, result) if any(table.buffers for table in tables) else result
+
+
+@stands_for(np.searchsorted, "searchsorted")
+def _searchsorted(emit: Context, a: Any, v: Any, side: Any = "left") -> Any:
+    table, size = _line(emit, a, "searches")
+    if side not in ("left", "right"):
+        raise Unsupported(f"searches from the side {side!r}")
+
+    def place(x: Any) -> Number:
+        count = _count_below(emit, table, size, number(emit, x).real, side == "right")
+        return Number(count, False, size)
+
+    return _of_each(emit, place, v, table)
+
+
+@stands_for(np.interp)
+def _interp(emit: Context, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    (knots, size), (values, count) = (_line(emit, each, "interpolates in") for each in (xp, fp))
+    arrays.same_extent(emit, size, count)
+
+    def interpolated(point: Any) -> Number:
+        at = number(emit, point).real
+        low = _count_below(emit, knots, size, at, inclusive=True) - 1
+        low = (low < 0).pick(0, (low > max(size - 2, 0)).pick(max(size - 2, 0), low))
+        (x0, x1), (y0, y1) = (
+            [each.read((low + i,)).real for i in (0, int(size > 1))] for each in (knots, values)
+        )
+        slope = (y1 - y0) / (x1 - x0)
+        y = slope * (at - x0) + y0
+        # An infinite value at one end of the interval must not spoil the other.
+        y = y.is_nan().choose(slope * (at - x1) + y1, y)
+        y = (y.is_nan() & y0.equals(y1)).choose(y0, y)
+        y = at.equals(x1).choose(y1, at.equals(x0).choose(y0, y))
+        y = (at > x1).choose(y1 if right is None else number(emit, right).real, y)
+        y = (at < x0).choose(y0 if left is None else number(emit, left).real, y)
+        return Number(at.is_nan().choose(at, y) if size > 1 else y, False)
+
+    return _of_each(emit, interpolated, x, knots, values)
+
+
+@cache
+def _comparisons(count: int) -> Any:
+    """The pairs of places that Batcher's merge exchange compares, whatever the values
+    (Knuth, The Art of Computer Programming, algorithm 5.2.2M)."""
+    top, places, pairs = (
+        1 << (count - 1).bit_length() >> 1,
+        np.arange(count),
+        [np.empty((0, 2), int)],
+    )
+    stride = top
+    while stride:
+        span, residue, gap = top, 0, stride
+        while True:
+            first = places[: count - gap][places[: count - gap] & stride == residue]
+            pairs.append(np.column_stack([first, first + gap]))
+            if span == stride:
+                break
+            span, residue, gap = span >> 1, stride, span - stride
+        stride >>= 1
+    return np.concatenate(pairs)
+
+
+@stands_for(np.sort)
+def _sort(emit: Context, a: Any) -> Array:
+    source, size = _line(emit, a, "sorts")
+    if size > _LONGEST_SORT:
+        raise Unsupported(f"sorts more than {_LONGEST_SORT:,} entries")
+    array = arrays.allocated(emit, (size,), source.element, varying=True)
+    assign(emit, array, source)
+    pairs = arrays.table(emit, _comparisons(size))
+    with arrays.each_index(emit, pairs.shape[:1]) as (turn,):
+        low, high = ((pairs.read((turn, emit.whole(side))).value,) for side in (0, 1))
+        x, y = array.read(low), array.read(high)
+        swap = y.value < x.value if x.element is int else _precedes(y.real, x.real)
+        array.store(emit, low, select(emit, swap, y, x))
+        array.store(emit, high, select(emit, swap, x, y))
+    return array
+
+
+@stands_for("sort")
+def _sort_in_place(emit: Context, a: Any) -> None:
+    assign(emit, arrays.force(emit, as_array(emit, a)), _sort(emit, a))
+
+
+@stands_for(np.median)
+def _median(emit: Context, a: Any) -> Number:
+    ordered = _sort(emit, a)
+    size = arrays.capacity_of(ordered.shape[0])
+    low, high, last = (
+        ordered.read((emit.whole(i),)).real for i in ((size - 1) // 2, size // 2, size - 1)
+    )
+    return Number(last.is_nan().choose(last, low if size % 2 else (low + high) / 2.0), False)
