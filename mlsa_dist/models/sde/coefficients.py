@@ -55,9 +55,10 @@ class Coefficients:
         return self.evaluate(self.model.diffusion, size, t, point).reshape(-1, self.noises)
 
     def jacobian(self, t: float, x: Floats, nudges: Floats) -> Floats:
-        """The drift's, by forward differences."""
+        """The drift's, by forward differences. An entry that cannot be measured is 0."""
         rises = np.array([self.drift(t, x + nudge) for nudge in np.diag(nudges)]) - self.drift(t, x)
-        return rises.T / nudges
+        slopes = rises.T / nudges
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def check_commutative(self, t: float, x: Floats) -> None:
         """Milstein without Lévy areas needs the derivative of column k along j to be symmetric."""

@@ -7,6 +7,7 @@ measured against the model's own distances and horizon, and so does not depend o
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,8 +17,9 @@ from mlsa_dist.errors import SampleError
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.models.sde import features
 from mlsa_dist.models.sde.coefficients import quietly
+from mlsa_dist.models.sde.fast_noise import DAMPED, FastNoise, approaches, examine
 from mlsa_dist.models.sde.features import Features, power_of_two
-from mlsa_dist.models.sde.grid import TimeGrid
+from mlsa_dist.models.sde.grid import SAME_TIME, TimeGrid
 from mlsa_dist.models.sde.program import SDEProgram
 from mlsa_dist.outcome import Floats
 
@@ -32,8 +34,6 @@ _MOST_CELLS = 24
 """The cells of an uneven grid whose own stiffness is measured, the longest first."""
 _RANGE_ROUNDS = 3
 """Tamed and implicit steps use the ranges that they are run to measure, so these are iterated."""
-_DAMPED = 4.0
-"""A mode that falls by e⁴ over the horizon is one that the implicit scheme may step over."""
 
 
 class Stiffness(NamedTuple):
@@ -100,23 +100,28 @@ class Pilot:
             # Unstable paths overstate the stiffness of a drift that is not linear.
             resolution = min(power_of_two(stiffness.resolution), 4 * finite)
 
-    def _stiffness(self, states: Floats) -> Stiffness:
+    def _places(self, states: Floats) -> Iterator[tuple[float, Floats, Floats]]:
+        """Some times, each with the paths' states near it and the steps for a Jacobian there."""
         edges, lengths = self.grid.edges, np.diff(self.grid.edges)
         longest = np.argsort(-lengths, kind="stable")[: _MOST_CELLS * (len(lengths) > 1)]
-        times = [*(self.times - self.times[0] / 2), *((edges[1:] - lengths / 2)[longest])]
-        moved = np.abs(states - self._start).mean((0, 1))
-        size = np.abs(self._start) + self._reach
+        moved, size = np.abs(states - self._start).mean((0, 1)), np.abs(self._start) + self._reach
         unspread = np.where(moved > 0, 1e-3 * moved, 1e-6 * np.where(size > 0, size, 1.0))
-        paths = min(max(_JACOBIAN_COLUMNS // (len(self._start) + 1), 1), 8)
-        found = []
-        for t in times:
+        for t in (*(self.times - self.times[0] / 2), *(edges[1:] - lengths / 2)[longest]):
             now = states[np.searchsorted(self.times, t)]
             # A difference across part of the paths' spread is not misled by a drift that jumps.
-            nudges = np.where(now.std(0) > 1e-9 * moved, 0.1 * now.std(0), unspread)
-            length = lengths[np.searchsorted(edges, t) - 1]
-            jacobians = [self.python.jacobian(t, x, nudges) for x in now[:paths]]
-            found.append(self._need(np.nan_to_num(jacobians, posinf=0.0, neginf=0.0), length))
+            yield t, now, np.where(now.std(0) > 1e-9 * moved, 0.1 * now.std(0), unspread)
+
+    def _stiffness(self, states: Floats) -> Stiffness:
+        paths, found = min(max(_JACOBIAN_COLUMNS // (len(self._start) + 1), 1), 8), []
+        for t, now, nudges in self._places(states):
+            length = np.diff(self.grid.edges)[np.searchsorted(self.grid.edges, t) - 1]
+            jacobians = np.array([self.python.jacobian(t, x, nudges) for x in now[:paths]])
+            found.append(self._need(jacobians, length))
         return max(found, key=lambda need: need.resolution)
+
+    def fast_noise(self) -> list[FastNoise]:
+        places = self._places(self.explored[0])
+        return [examine(self.python, t, now[0], nudges, now.std(0)) for t, now, nudges in places]
 
     def _need(self, jacobians: Floats, length: float) -> Stiffness:
         """An Euler step multiplies a mode by 1 + hλ, and so overstates its rate by h·|λ|²/2.
@@ -128,7 +133,7 @@ class Pilot:
         rates, horizon = np.linalg.eigvals(jacobians), self.model.horizon
         needs = length * np.abs(rates) ** 2 / (1.5 * np.abs(rates.real) + 2 / horizon)
         if self.model.scheme == "implicit":  # a step of 1/λ has no solution
-            needs = np.maximum(needs * (rates.real * horizon > -_DAMPED), 2 * length * rates.real)
+            needs = np.maximum(needs * (rates.real * horizon > -DAMPED), 2 * length * rates.real)
         needs = np.nan_to_num(needs, nan=MAX_RESOLUTION, posinf=MAX_RESOLUTION)
         path = needs.max(1).argsort()[3 * len(needs) // 4]
         mode = path, needs[path].argmax()
@@ -171,22 +176,44 @@ class Survey:
         return found if self._dated.cells > 1 else features.on_uniform_grid(found, model.horizon)
 
     @cached_property
-    def grid(self) -> TimeGrid:
+    def _featured(self) -> TimeGrid:
         model, found = self._model, self.features
         if not found.times:
             return self._dated
         return TimeGrid.through(model.horizon, model.all_dates, found.jumps, found.bends)
 
     @cached_property
+    def _fast_noise(self) -> FastNoise:
+        if self._model.scheme != "implicit":
+            return FastNoise()
+        with quietly():
+            found = [each for pilot in self._on(self._featured) for each in pilot.fast_noise()]
+        rate = max(each.rate for each in found)
+        too_fast = rate * self._model.horizon * SAME_TIME > 0.1  # for a grid to close in on
+        return FastNoise(rate, too_fast or any(each.adds_up for each in found))
+
+    @cached_property
+    def grid(self) -> TimeGrid:
+        model, found, (rate, adds_up) = self._model, self.features, self._fast_noise
+        if adds_up or not rate:
+            return self._featured
+        readings = {model.horizon, *(date for each in model.track for date in each.dates or ())}
+        times = model.all_dates, found.jumps, found.bends, approaches(readings, rate)
+        return TimeGrid.through(model.horizon, *times)
+
+    @cached_property
     def ranges(self) -> Floats:
         with quietly():
-            return np.max([pilot.ranges for pilot in self._on(self.grid)], 0)
+            return np.max([pilot.ranges for pilot in self._on(self._featured)], 0)
 
     @cached_property
     def coarsest(self) -> tuple[int, str]:
         grid, horizon = self.grid, self._model.horizon
         with quietly():
             found = [pilot.explored[1] for pilot in self._on(grid)]
+        if self._fast_noise.adds_up:
+            rate = self._fast_noise.rate
+            found.append(Stiffness(min(rate * grid.longest / 2, MAX_RESOLUTION), -rate))
         stiffness = max(found, key=lambda each: each.resolution)
         steps = self.features.steps
         stable, resolved = map(power_of_two, (stiffness.resolution, steps * grid.longest / horizon))
@@ -208,6 +235,11 @@ class Survey:
             return f"the state oscillates with a period of {period:.3g}, which long steps distort"
         if rate.real > 0:
             return f"the state grows at a rate of {rate.real:.3g}, which long steps miss"
+        if self._model.scheme == "implicit":
+            return (
+                f"noise drives a mode that reverts at a rate of {-rate.real:.3g}, and longer steps "
+                "would damp fluctuations that add up over time"
+            )
         return (
             f"the drift is stiff: it reverts at a rate of {-rate.real:.3g}, so steps longer than "
             f'{-2 / rate.real:.3g} are unstable (scheme="implicit" has no such limit)'

@@ -1,6 +1,7 @@
 """Stiffness, the implicit scheme, and the independence of units."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ import mlsa_dist as mlsa
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.random.normals import normals
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.path import Average, Maximum
+from mlsa_dist.models import Leg
+from mlsa_dist.path import At, Average, Maximum
 from tests.models.sde.paths import assert_mean, draw, draw_plain, one, zero
 
 
@@ -70,6 +72,7 @@ def residual(y, goal, t, h):
 def test_an_implicit_step_solves_its_equation_as_scipy_does():
     rows = ((1.0, 0.0), (0.3, 0.5), (0.0, 0.0))
     model = mlsa.SDEModel(coupled, lambda t, x, p: rows, (3.0, 0.0, 0.0), 1.0, scheme="implicit")
+    assert model.work([Leg(1)]) == 1
     drawn = draw_plain(mlsa.Mean(model), [8, 4], 5)
     dw = normals(Stream.named("test"), 8 * 2 * 5).reshape(8, 2, 5) / math.sqrt(8)
     for steps, outputs in zip([8, 4], drawn, strict=True):
@@ -81,12 +84,51 @@ def test_an_implicit_step_solves_its_equation_as_scipy_does():
             np.testing.assert_allclose(outputs[:, path], x, atol=1e-5)
 
 
-def test_implicit_steps_of_any_length_have_the_variance_that_theory_gives():
-    for steps in (1, 64):
-        x = draw_plain(mlsa.Mean(reverting(1e3, 1.0, "implicit")), [steps], 20_000)[0, 0]
-        shrink = 1 / (1 + 1e3 / steps)
-        variance = 2e3 / steps * sum(shrink ** (2 * k) for k in range(1, steps + 1))
-        assert_mean((x - 1 + shrink**steps) ** 2, variance)
+@pytest.mark.parametrize("speed", [1e3, 1e7])
+def test_a_fast_mode_has_its_variance_wherever_it_is_read_after_few_implicit_steps(speed):
+    model = replace(reverting(speed, 1.0, "implicit"), track=[At(0.3)])
+    assert model.coarsest[0] == 1 and model.work([Leg(1)]) <= 3 * math.log2(speed)
+    fine, coarse = draw_plain(mlsa.Mean(model), [8, 4], 5000)
+    assert_mean(2 * (fine - 1) ** 2 - (coarse - 1) ** 2, 1, bias=0.02)
+
+
+def two_scales(t, x, p):
+    return p.linear * x[1] + p.square * x[1] ** 2, -1e4 * x[1]
+
+
+def two_noises(t, x, p):
+    return (0.2 * math.exp(p.vol * x[1]), 0.0), (0.0, p.noise)
+
+
+@pytest.mark.parametrize(
+    ("changes", "track", "adds_up"),
+    [
+        ({}, [], False),
+        ({}, [Average(of=1)], False),
+        ({"noise": 0.0, "square": 1.0}, [Maximum(of=1)], False),
+        ({}, [Maximum(of=1)], True),
+        ({"square": 0.1}, [], True),
+        ({"vol": 0.3}, [], True),
+    ],
+)
+def test_fast_noise_is_resolved_throughout_only_if_it_adds_up(changes, track, adds_up):
+    params = {"linear": 1.0, "square": 0.0, "vol": 0.0, "noise": 100.0} | changes
+    model = mlsa.SDEModel(two_scales, two_noises, (0.0, 0.0), 1.0, params, "implicit", track=track)
+    steps, reason = model.coarsest
+    assert (steps, "add up over time" in reason) == ((8192, True) if adds_up else (1, False))
+
+
+def test_hopping_between_two_wells_is_not_stepped_over():
+    model = mlsa.SDEModel(
+        lambda t, x, p: x - x**3, lambda t, x, p: 0.6, 1.0, 500.0, scheme="implicit"
+    )
+    assert model.coarsest[0] >= 512
+
+
+def test_solve_finds_a_stationary_variance_by_implicit_steps():
+    target = mlsa.Mean(reverting(0.25, 3650.0, "implicit"), lambda x, p: x * x)
+    found = mlsa.solve(target, 0.05, seed=1, workers=1, max_cost=2e6)
+    assert found.converged and found.estimate == pytest.approx(2, abs=0.2)
 
 
 def test_an_implicit_step_keeps_to_the_domain_of_its_drift():
