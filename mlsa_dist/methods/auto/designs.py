@@ -34,13 +34,14 @@ def _designs(
 
 @lru_cache(maxsize=64)
 def _candidates(
-    levels: tuple[int, ...], adjacent: bool, antithetic: bool, order: float
+    levels: tuple[int, ...], adjacent: bool, antithetic: bool, order: float, on_nets: bool
 ) -> Candidates:
-    return Candidates(_designs(levels, adjacent, antithetic, order))
+    designs = _designs(levels, adjacent, antithetic, order)
+    return Candidates(design for design in designs if design.suits_nets or not on_nets)
 
 
 def menu(ladder: Ladder, order: float, sampled: int) -> Candidates:
     """The list grows in steps, so that runs share a few of them."""
     depth = sum(level <= sampled for level in ladder.levels) + _LOOK_AHEAD
     levels = tuple(ladder.levels[: -(-depth // 4) * 4])
-    return _candidates(levels, ladder.adjacent, ladder.antithetic, order)
+    return _candidates(levels, ladder.adjacent, ladder.antithetic, order, ladder.on_nets)

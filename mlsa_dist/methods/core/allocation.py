@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsa_dist.methods.core.readings import FEW_EVENTS, Reading
+from mlsa_dist.methods.core.evenness import extra_rate
+from mlsa_dist.methods.core.readings import FEW_EVENTS, MANY_EVENTS, Reading
 from mlsa_dist.methods.core.tally import Counts, Tally
 from mlsa_dist.outcome import Floats
 
@@ -72,6 +73,49 @@ class Allocation:
         return bool(enough and (self.variance <= _SLACK * self.room).all())
 
     @cached_property
+    def rates(self) -> Floats:
+        """The power of its samples by which each tally's largest variance is taken to fall."""
+        worst = np.arange(len(self.tallies)), (self.variances / self.room).argmax(axis=1)
+        points = [tally.points for tally in self.tallies]
+        return 1 + extra_rate(self.readings.saved[worst], points)
+
+    def review_points(self) -> None:
+        """Tell each tally its rate. With few events, Sobol' points may yet have their gain ahead."""
+        known = (self.readings.events >= MANY_EVENTS).all(axis=1)
+        for tally, rate, is_known in zip(self.tallies, self.rates.tolist(), known, strict=True):
+            tally.rate = rate
+            if is_known:
+                tally.leave_idle_points()
+
+    def _variances_at(self, counts: Floats) -> Floats:
+        """What each tally would add to the variance of the estimate, if it had so many samples."""
+        now = np.maximum(self.counts, 1)[:, None]
+        ratios, rates = now / counts[:, None], self.rates[:, None]
+        return ((self.variances - self.unseen) * ratios**rates + self.unseen * ratios**2) / now
+
+    def _doubled(self, totals: Floats) -> Floats:
+        """Counts that fit the room too, where some tallies can only double.
+
+        Rounding them all up would waste nearly half. They are rounded down, and then the one that
+        gains most for its work is doubled until the variance fits, as Giles and Waterhouse do.
+        """
+        if not (doubles := np.array([tally.doubles for tally in self.tallies])).any():
+            return totals
+        above = np.array([t.rounded(n) for t, n in zip(self.tallies, totals, strict=True)], float)
+        totals = np.where(
+            doubles, np.maximum(above / 2, np.maximum(self.counts, self.least)), totals
+        )
+        totals = np.array([t.rounded(n) for t, n in zip(self.tallies, totals, strict=True)], float)
+        while (doubles := doubles & (totals < above)).any():
+            parts = self._variances_at(totals) / self.room
+            if (excess := parts.sum(axis=0)).max() <= 1:
+                break
+            gains = parts[:, excess.argmax()] * (1 - 0.5**self.rates) / (totals * self.work)
+            best = np.where(doubles, gains, -1.0).argmax()
+            totals[best] = above[best]
+        return totals
+
+    @cached_property
     def needed(self) -> Floats:
         """The counts of least cost that fit the room, none of them below what a tally has.
 
@@ -80,7 +124,7 @@ class Allocation:
         its variance, which is raised or lowered until its room is just filled.
         """
         floor = np.maximum(self.counts, self.least)
-        rates = np.array([[tally.rate] for tally in self.tallies])
+        rates = self.rates[:, None]
         now = np.maximum(self.counts, 1)[:, None]
         seen, unseen = (self.variances - self.unseen) * now ** (rates - 1), self.unseen * now
         prices = (np.sqrt(self.work @ self.variances) / self.room) ** 2 / len(self.room) + 1e-200
@@ -110,7 +154,8 @@ class Allocation:
             share = 1.0
         # A variance of few events may be far too large, and is not trusted with many samples.
         sparse = (self.readings.events < FEW_EVENTS).all(axis=1) & (self.counts > 0)
-        totals = np.minimum(share * self.needed, np.where(sparse, _GROWTH * self.counts, np.inf))
+        totals = self._doubled(self.needed) if share == 1 else share * self.needed
+        totals = np.minimum(totals, np.where(sparse, _GROWTH * self.counts, np.inf))
         totals = np.maximum(totals, self.least)
         if (totals <= self.counts).all():  # the tallies that have too many hid those with too few
             totals = np.minimum(self.needed, _LAST_GROWTH * self.counts)

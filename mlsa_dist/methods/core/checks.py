@@ -79,7 +79,7 @@ def settle_variance(budget: Budget, allocation: Allocation) -> Counts:
     if (heavy := _heavy(allocation)).any():
         tally = allocation.tallies[int(heavy.argmax())]
         return {tally: 4 * tally.count}
-    parts = readings.variance / counts[:, None]
+    parts = readings.evened(readings.variance) / counts[:, None]
     errors = parts / np.sqrt(np.maximum(readings.events, 1))
     # An error bar far inside the RMSE asked for need not be known as well.
     errors /= np.maximum(allocation.variance, allocation.room / 4)

@@ -93,6 +93,7 @@ def refine(estimator: Estimator) -> Rounds[None]:
         needed = np.inf
         if not (wanted := estimator.recover()):
             allocation = estimator.assess()
+            allocation.review_points()
             checks.give_up_early(budget, allocation)
             wanted = yield from estimator.revise(allocation)
             if not wanted and estimator.is_paused(allocation):

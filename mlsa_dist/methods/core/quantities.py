@@ -49,7 +49,7 @@ class Quantity:
         It is `whole` if its coefficients sum to 1, not to 0, and the least of them is `share`.
         """
         least_jump = (share * self.weight) ** 2 * self.probe.bounded
-        return Reading.of(summary, least_jump).with_spread(summary.sums)
+        return Reading.of(summary, least_jump).with_spread(summary)
 
     def present(self, estimate: Estimate) -> Estimate:
         """The estimate as it is reported, from the sum of the readings."""

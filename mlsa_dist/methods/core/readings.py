@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlsa_dist.methods.core.evenness import saving
 from mlsa_dist.methods.core.summary import Summary
 from mlsa_dist.outcome import Floats
 
@@ -31,13 +32,15 @@ class Reading(NamedTuple):
     samples: Floats
     mean: Floats
     squares: Floats
-    """Σ(x − mean)² for independent samples. For randomisations, what would give the same error."""
+    """Σ(x − mean)²."""
     jump: Floats
     """Σ(x − mean)⁴/Σ(x − mean)²: the squared size of the events that make up the variance."""
     events: Floats
     """How many samples the variance rests on. Its relative error is about 1/√events."""
     shape: Floats
     """The tail's shape ξ, or 0 if it is light or unknown."""
+    saved: Floats
+    """The share of the mean's variance that Sobol' points have spared it, and else 0."""
 
     @classmethod
     def of(cls, summary: Summary, least_jump: ArrayLike = 0.0) -> Reading:
@@ -52,7 +55,8 @@ class Reading(NamedTuple):
         if len(summary.largest) == len(squares) and summary.largest.size:
             for row in np.flatnonzero((events < MANY_EVENTS) & (100 * events < count)):
                 shape[row] = tail_shape(summary.largest[row])
-        return cls(np.full(len(squares), count), moments.mean, squares, jump, events, shape)
+        figures = moments.mean, squares, jump, events, shape, np.zeros(len(squares))
+        return cls(np.full(len(squares), count), *figures)
 
     @classmethod
     def stack(cls, readings: list[Reading]) -> Reading:
@@ -61,22 +65,24 @@ class Reading(NamedTuple):
     def pick(self, index: Any) -> Reading:
         return Reading(*(field[index] for field in self))
 
-    def with_spread(self, sums: Floats) -> Reading:
-        """With the variance that these sums show, as (randomisation, component), if several."""
-        if len(sums) < 2:
-            return self
-        return self._replace(squares=len(sums) * sums.var(axis=0, ddof=1))
+    def with_spread(self, summary: Summary) -> Reading:
+        """With what the summary's randomisations show, if it has several."""
+        figures = summary.moments.count, self.squares, self.jump, summary.largest
+        return self._replace(saved=saving(summary.sums, *figures))
 
     def scaled(self, gain: Floats | float) -> Reading:
-        samples, mean, squares, jump, events, shape = self
-        return Reading(
-            samples, mean * gain, squares * gain * gain, jump * gain * gain, events, shape
-        )
+        samples, mean, squares, jump, *others = self
+        return Reading(samples, mean * gain, squares * gain * gain, jump * gain * gain, *others)
 
     @property
     def variance(self) -> Floats:
         """Of one sample, as measured."""
         return self.squares / np.maximum(self.samples - 1, 1)
+
+    def evened(self, variance: Floats) -> Floats:
+        """That of an independent sample whose mean would be as good, from one of at least
+        `self.variance`. Sobol' points spare only the part that was measured."""
+        return variance - np.minimum(self.variance, variance) * self.saved
 
     def event(self, inherited: Floats | float = 0.0) -> Floats:
         """The squared size of the one more event, given that of the events on a like level."""

@@ -40,6 +40,8 @@ class Sampling:
     proposal: Importance | None = None
     inner_points: bool = False
     """Whether inner samples are Sobol' points too, which leaves no expansion in 1/K."""
+    optional: bool = False
+    """Whether a tally that gains nothing from Sobol' points may go on with independent samples."""
 
     @property
     def groups(self) -> int:

@@ -58,6 +58,11 @@ class Summary:
         largest = both[:, self.largest.shape[1] :]
         return Summary(self.moments + other.moments, largest, self.sums + other.sums)
 
+    def merged(self) -> Summary:
+        """As if the samples were independent."""
+        sums = self.sums.sum(axis=0, keepdims=True)
+        return Summary(self.moments, self.largest, sums)
+
     def pack(self) -> Floats:
         shapes = [len(self.moments.mean), *self.largest.shape, len(self.sums)]
         arrays = self.moments.pack(), self.largest.ravel(), self.sums.ravel()
@@ -123,12 +128,14 @@ class Accumulator:
             self._largest = np.zeros((len(features), 0 if self._probe.bounded else EXTREMES))
         if self._largest.size and not view:
             keep_largest(features, self._moments.mean, self._largest)
-        if self._groups > 1:
-            self._add_by_group(features, int(before))
+        self._add_by_group(features, int(before))
 
     def _add_by_group(self, features: Floats, before: int) -> None:
         if not before:
             self._sums = np.zeros((self._groups, len(features)))
+        if self._groups == 1:  # the moments have the sum already
+            self._sums[0] = self._moments.mean * self._moments.count
+            return
         first = before // self._length
         starts = np.arange(first * self._length - before, features.shape[1], self._length)
         self._sums[first : first + len(starts)] += np.add.reduceat(features, starts.clip(0), 1).T

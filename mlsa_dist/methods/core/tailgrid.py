@@ -13,6 +13,7 @@ from mlsa_dist.kernels.sampling.histogram import EDGES, Grid, Histogram
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.evenness import saving
 from mlsa_dist.methods.core.quantities import Quantity, Weighted
 from mlsa_dist.methods.core.readings import FEW_EVENTS, TINY, Reading
 from mlsa_dist.methods.core.summary import Accumulator, Batch, Probe, Summary
@@ -108,22 +109,23 @@ class Quantiles(Quantity):
         features = Reading.of(summary, least * self.probe.bounded)
         quantiles, shortfalls = [], []
         for i, each in enumerate(self.thresholds):
-            total, squares = _spread(each.at_root(curves[:, i, :2]), count)
+            total, squares = _totals(sums := each.at_root(curves[:, i, :2]), count)
             jump, gain = least if self._shortfall else features.jump[i], each.gain
             mean = whole * each.value + (total / count - whole * each.level) * gain
-            events = squares[1] / jump
-            row = each.grid.sign * mean, squares[0] * gain**2, jump * gain**2, events, 0.0
-            quantiles.append((count, *row))
+            (saved,) = saving(sums[:, :1], count, [squares], jump, summary.largest[:0])
+            row = each.grid.sign * mean, squares * gain**2, jump * gain**2, squares / jump, 0.0
+            quantiles.append((count, *row, saved))
             if self._shortfall:
-                total, squares = _spread(curves[:, i, 2:, each.cell + 1], count)
+                total, squares = _totals(sums := curves[:, i, 2:, each.cell + 1], count)
                 # The events were counted at the grid's centre, which is near the quantile.
-                events = max(features.events[i], 1.0) * (squares[1] > TINY)
-                jump = squares[1] / max(events, 1.0)
+                events = max(features.events[i], 1.0) * (squares > TINY)
+                jump = squares / max(events, 1.0)
                 if whole and events < FEW_EVENTS:
                     jump = max(jump, least * each.span**2)
                 mean, gain = whole * each.shortfall_start + total / count / each.tail, 1 / each.tail
-                row = mean, squares[0] * gain**2, jump * gain**2, events, features.shape[i]
-                shortfalls.append((count, *row))
+                row = mean, squares * gain**2, jump * gain**2, events, features.shape[i]
+                (saved,) = saving(sums[:, :1], count, [squares], jump, summary.largest[i : i + 1])
+                shortfalls.append((count, *row, saved))
         return Reading(*np.array(shortfalls + quantiles).T)
 
     def present(self, estimate: Estimate) -> Estimate:
@@ -158,9 +160,7 @@ class Quantiles(Quantity):
         return self.is_linear
 
 
-def _spread(sums: Floats, count: float) -> tuple[float, tuple[float, float]]:
-    """From Σx and Σx² by randomisation: the total, and the `squares` of a `Reading`, first as they
-    give its error and then as they would be for independent samples."""
+def _totals(sums: Floats, count: float) -> tuple[float, float]:
+    """Σx and Σ(x − mean)², from Σx and Σx² by randomisation."""
     total, squares = sums.sum(axis=0).tolist()
-    squares = max(squares - total * total / count, 0.0)
-    return total, (len(sums) * sums[:, 0].var(ddof=1) if len(sums) > 1 else squares, squares)
+    return total, max(squares - total * total / count, 0.0)

@@ -28,6 +28,12 @@ _SMALLEST_BLOCK = {True: 2**18, False: 2**10}
 """The work that repays a task, for compiled models and for the cheapest uncompiled samples."""
 _CURABLE = 256
 """Paths that are not finite with so many times the least stable steps are the model's fault."""
+_JUDGED = 32
+"""The points in a randomisation from which their gain can be judged."""
+_GAIN = 1.15
+"""Points that have gained less by then are not worth the time that their normals take."""
+_EVEN = 1.25
+"""From this rate on, a power of two of points has less error than a quarter more points have."""
 
 
 class Summaries(NamedTuple):
@@ -114,7 +120,7 @@ class Tally:
         self.work = work
         """For one sample. Where that is random, it is a bound at first and then the mean."""
         self.rate = 1.0
-        """The variance of its mean is taken to fall as samples^−rate."""
+        """The variance of its mean has fallen as samples^−rate, which Sobol' points raise."""
         self.may_overflow = self.overflowed = False
         self._blocks = 0
         self.clear()
@@ -130,11 +136,32 @@ class Tally:
     def count(self) -> int:
         return int(self.views[0].moments.count) if self.views else 0
 
+    @property
+    def points(self) -> int:
+        """The samples in each randomisation."""
+        return self.count // self.sampling.groups
+
+    @property
+    def doubles(self) -> bool:
+        """Whether its points are so even that a count between two powers of two would be wasted."""
+        return bool(self.sampling.randomisations) and (self.rate >= _EVEN or self.points < _JUDGED)
+
     def rounded(self, total: float) -> int:
-        """The next count that it can have. A randomisation takes a power of two of points."""
-        if not (groups := self.sampling.randomisations) or total <= 0:
+        """The next count that it can have."""
+        if not (groups := self.sampling.randomisations) or total <= self.count:
             return math.ceil(total)
-        return groups << (math.ceil(total / groups) - 1).bit_length()
+        points = math.ceil(total / groups)
+        whole = 1 << (points - 1).bit_length()
+        step = whole if self.doubles else max(whole // 16, 1)
+        return groups * step * -(-points // step)
+
+    def leave_idle_points(self) -> None:
+        """Go on with independent samples, if Sobol' points are optional and have gained nothing."""
+        points = self.points
+        if self.sampling.optional and points >= _JUDGED and points ** (self.rate - 1) < _GAIN:
+            self.sampling = replace(self.sampling, randomisations=0, stream=None, optional=False)
+            self.views = [view.merged() for view in self.views]
+            self.rate = 1.0
 
     def blocks(self, probe: Probe, count: int, work: float) -> list[Block]:
         groups, first, blocks = self.sampling.groups, self.count, []

@@ -114,5 +114,12 @@ class Design(NamedTuple):
         return self.terms[0].coarsest
 
     @property
+    def suits_nets(self) -> bool:
+        """Whether its resolutions are powers of 2, and it extrapolates nothing."""
+        sizes = [size for term in self.terms for size in term.by_resolution]
+        plain = len(self.terms[0].legs) == 1 and set(self.weights) == {1.0}
+        return plain and not any(size & (size - 1) for size in sizes)
+
+    @property
     def finest(self) -> int:
         return self.terms[-1].resolution

@@ -20,6 +20,8 @@ FEWEST = 16
 """Samples of a difference."""
 _LOYALTY = 0.4
 """The price of the design in progress is measured, and the cheapest guess is likely too low."""
+_PRICINGS = 4
+"""Each round of the search for μ cuts its relative error at least threefold."""
 
 
 class Situation(NamedTuple):
@@ -115,6 +117,47 @@ class Candidates:
                 variances[place] = levels.variance(term, variances[place])
         return variances
 
+    def _evened(
+        self, now: Situation, variances: Floats, work: Floats, current: Design | None
+    ) -> tuple[Floats, Floats]:
+        """The variances of independent samples that would do as well as each term's Sobol' points:
+        at the count that the term would come to, and at the count that it has.
+
+        That count is N = μ·√(V/C), with the μ of the design in progress. Any design that is
+        worth choosing costs about the same, and so has about the same μ.
+        """
+        groups = max(tally.sampling.groups for tally in now.tallies.values())
+        if groups == 1:
+            return variances, variances
+        levels, costs = now.levels, np.ones(len(variances))
+        costs[self._places[self._weights > 0]] = work[self._weights > 0]
+        extra = levels.extra_rates(self._resolutions, self._whole)
+        counts, measured = np.full(len(variances), float(groups)), {}
+        for term, tally in now.tallies.items():
+            if (place := self._index.get(term)) is not None:
+                extra[place], counts[place] = levels.extra_rate(term), tally.count
+                measured[place] = levels.read(term).evened(variances[place])
+        fewest = np.maximum(counts / groups, 1.0)[:, None]
+
+        def at(price: Floats) -> Floats:
+            points = (price**2 * variances / (costs[:, None] * groups**2)) ** (1 / (2 + extra))
+            return variances * np.maximum(points, fewest) ** -extra
+
+        rows = [self._rows[current]] if current in self._rows else slice(None)
+        places, loads = self._places[rows], (self._weights * work**0.5)[rows, :, None]
+        if current not in self._rows:  # the finest level that is sampled stands in for the bias
+            deep = self._finest >= min(levels.resolutions[-1], self._finest.max())
+            places, loads = places[deep], loads[deep]
+        evened = variances
+        for _ in range(_PRICINGS):
+            prices = (np.sqrt(evened)[places] * loads).sum(axis=1).min(axis=0) / (
+                1 - BIAS_SHARE / 2
+            )
+            evened = at(np.maximum(prices, prices[now.steered].max()))
+        present = evened.copy()
+        present[list(measured)] = np.reshape(list(measured.values()), (-1, variances.shape[1]))
+        return evened, present
+
     def work(self, of_term: Callable[[Term], float]) -> Floats:
         return np.array([of_term(term) for term in self._index])[self._places] * (self._weights > 0)
 
@@ -130,6 +173,7 @@ class Candidates:
         `biases`, one for each design, replace those that are predicted. `work` saves finding it.
         """
         variances, work = self._variances(now), self.work(now.work) if work is None else work
+        variances, present = self._evened(now, variances, work, current)
         if biases is None:
             means, squares = self.biases(now)
         else:
@@ -175,7 +219,7 @@ class Candidates:
         ideal = float(priced(means[:, now.steered].T ** 2).sum(axis=1).min())
         return Choice(
             design := self.designs[best],
-            variances[self._places[best, : len(design.terms)]],
+            present[self._places[best, : len(design.terms)]],
             np.copysign(np.sqrt(squares[best]), means[best]),
             np.sqrt(np.maximum(squares[best] - means[best] ** 2, 0.0)),
             room[:, best],

@@ -204,7 +204,7 @@ class DesignEstimator(Estimator):
 
     def _allocation(self, choice: Choice) -> Allocation:
         (terms, weights), steered = choice.design, self.quantity.steered
-        tallies, nothing = [self.tally(t) for t in terms], Reading(*np.zeros((6, len(choice.bias))))
+        tallies, nothing = [self.tally(t) for t in terms], Reading(*np.zeros((7, len(choice.bias))))
         readings = [self.now.levels.read(t) if self.tallies[t].count else nothing for t in terms]
         factors = np.array(weights)[:, None]
         return Allocation(
@@ -220,7 +220,8 @@ class DesignEstimator(Estimator):
         (terms, weights), rmse, self.shown = choice.design, self.rmse, choice.design
         readings, factors = Reading.stack([levels.read(t) for t in terms]), np.array(weights)
         tallies = [self.tallies[term] for term in terms]
-        rows = zip(readings.mean * rmse, readings.variance * rmse * rmse, tallies, strict=True)
+        measured = readings.evened(readings.variance)
+        rows = zip(readings.mean * rmse, measured * rmse * rmse, tallies, strict=True)
         found = [
             Level(mean, variance, t.count, t.cost, t.seconds, t.source.resolution or np.nan)
             for mean, variance, t in rows
@@ -235,6 +236,12 @@ class DesignEstimator(Estimator):
         self.budget.best = self.quantity.present(estimate)
 
     def _describe(self) -> str:
+        assert self.shown is not None
+        even = [bool(self.tallies[term].sampling.randomisations) for term in self.shown.terms]
+        where = "" if all(even) else f" on {sum(even)} of them"
+        return self._describe_levels() + f", with Sobol' points{where}" * any(even)
+
+    def _describe_levels(self) -> str:
         assert self.shown is not None
         (terms, weights), model = self.shown, self.ladder.model
         if len(self.ladder.levels) == 1:

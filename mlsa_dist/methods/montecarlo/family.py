@@ -17,6 +17,7 @@ from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import concluded, refine
+from mlsa_dist.methods.core.points import Kind, check_kind, open_sampling
 from mlsa_dist.methods.core.terms import Design
 from mlsa_dist.methods.montecarlo import closed_forms
 from mlsa_dist.methods.montecarlo.candidates import Candidates
@@ -45,14 +46,23 @@ class MonteCarlo(Method):
     """var(Y₀), of one sample without bias."""
     max_cost: float | None = Field(None, gt=0)
     """The run settles for a lower accuracy, and says so, rather than cost more."""
+    sampling: Kind = "random"
+    """With "sobol", it takes scrambled Sobol' points, and the error from their randomisations."""
 
     constants: ClassVar[tuple[str, ...]] = ("variance",)
     """Those that its closed forms need."""
+    extrapolates: ClassVar[bool] = False
+    """Whether its weights rely on an expansion of the bias, which inner Sobol' points lack."""
 
     @model_validator(mode="after")
     def _check_constants(self) -> Self:
         if self.allocation == "measured" and self._given:
             raise ValueError(f"`{self._given[0]}` is for the allocation `closed-form`")
+        if self.sampling == "sobol" and (self._given or self.allocation == "closed-form"):
+            raise ValueError(
+                'sampling="sobol" needs the allocation `measured`, because the closed forms and '
+                "their constants are those of independent samples"
+            )
         return self
 
     @property
@@ -94,11 +104,16 @@ class MonteCarlo(Method):
             raise InputError(
                 f"`{self.name}` finds a mean, a probability, a VaR or an ES, not a {target.kind}."
             )
+        check_kind(self.sampling, target.model)
         ladder = self.ladder(target)
         order = ladder.weak_order or 1.0
+        if self.sampling == "sobol" and not self.extrapolates:
+            ladder = ladder.with_nets()
         ladder.require(next(iter(self.designs(ladder, order))))
         strong_order = getattr(self, "strong_order", None) or ladder.strong_order
         exponent = self.cost_exponent(order, strong_order) if ladder.model.has_levels else 2.0
+        if self.sampling == "sobol":  # the rate depends on how smooth the model is
+            exponent = math.nan
         may_climb = getattr(self, "coarsest", None) is None
 
         @cache
@@ -114,7 +129,10 @@ class MonteCarlo(Method):
             def estimate() -> Rounds[None]:
                 nonlocal run
                 quantity = yield from open_quantity(budget, ladder, accuracy)
-                run = build(budget, quantity, accuracy, ladder, lambda _, a, __: candidates(a))
+                sampling = yield from open_sampling(budget, self.sampling, ladder.on_nets)
+                run = build(
+                    budget, quantity, accuracy, ladder, lambda _, a, __: candidates(a), sampling
+                )
                 yield from refine(run)
 
             yield from concluded(budget, estimate())

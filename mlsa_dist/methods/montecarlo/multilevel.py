@@ -97,6 +97,7 @@ class ML2R(MLMC):
 
     constants: ClassVar[tuple[str, ...]] = (*Coupled.constants, "bias_growth")
     most_levels: ClassVar[int] = 12
+    extrapolates: ClassVar[bool] = True
 
     def _design(self, ladder: Ladder, start: int, levels: int, ratio: int, order: float) -> Design:
         return Design(ladder.telescope(start, levels, ratio).terms, _weights(levels, ratio, order))

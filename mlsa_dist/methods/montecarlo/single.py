@@ -77,6 +77,7 @@ class Multistep(Coupled):
     """c̃, with |cᵣ| = |c₁|·c̃^(r−1)."""
 
     constants: ClassVar[tuple[str, ...]] = (*Coupled.constants, "bias_growth")
+    extrapolates: ClassVar[bool] = True
 
     def ladder(self, target: Target) -> Ladder:
         return self._ladder(target, None, self.antithetic)

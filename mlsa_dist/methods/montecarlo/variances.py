@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.core.bias import Differences
+from mlsa_dist.methods.core.evenness import extra_rate
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import FEW_EVENTS, TINY, Reading
 from mlsa_dist.methods.core.tally import Tally
@@ -134,12 +135,30 @@ class LevelVariances:
             self._variances[term] = reading.cautious(reading.event(inherited), expected)
         return self._variances[term]
 
+    def extra_rate(self, term: Term, view: int = 0) -> Floats:
+        """How much faster than 1/samples the variance of a term that has samples has fallen."""
+        reading = self.wholes[self.rungs.index(term)] if view else self.read(term)
+        return extra_rate(reading.saved, self._tallies[term].points)
+
+    def extra_rates(self, resolutions: Floats, whole: NDArray[np.bool_]) -> Floats:
+        """The same for any terms, from the levels that are like them."""
+        wholes = np.array([self.extra_rate(term, 1) for term in self.rungs])
+        steps = np.array([self.extra_rate(term) for term in self.rungs[1:] or self.rungs])
+        known = self.resolutions
+        found = (
+            self._interpolate(resolutions, known[-len(x) :], np.exp(x)) for x in (wholes, steps)
+        )
+        return np.log(np.where(whole[:, None], *found))
+
     def differences(self, terms: Sequence[Term]) -> list[Differences]:
         """For each component, the means of these sampled differences and their errors."""
         shape = len(terms), len(self._rounding)
         fine, coarse = np.array([[t.resolution, t.coarsest] for t in terms], float).reshape(-1, 2).T
         expected = self.pair(fine, coarse) if terms else np.empty(0)
-        variances = [self.variance(*each) for each in zip(terms, expected, strict=True)]
+        variances = [
+            self.read(term).evened(self.variance(term, each))
+            for term, each in zip(terms, expected, strict=True)
+        ]
         errors = np.sqrt(np.reshape(variances, shape).T / [self._tallies[t].count for t in terms])
         means = np.reshape([self.read(term).mean for term in terms], shape).T
         return [Differences(fine, coarse, *each) for each in zip(means, errors, strict=True)]
