@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.points import NetLadder
 from mlsa_dist.methods.core.terms import Design, Term
 from mlsa_dist.methods.moments import level_weights
 from mlsa_dist.methods.montecarlo.candidates import Candidates
@@ -44,4 +45,6 @@ def menu(ladder: Ladder, order: float, sampled: int) -> Candidates:
     """The list grows in steps, so that runs share a few of them."""
     depth = sum(level <= sampled for level in ladder.levels) + _LOOK_AHEAD
     levels = tuple(ladder.levels[: -(-depth // 4) * 4])
-    return _candidates(levels, ladder.adjacent, ladder.antithetic, order, ladder.on_nets)
+    return _candidates(
+        levels, ladder.adjacent, ladder.antithetic, order, isinstance(ladder, NetLadder)
+    )

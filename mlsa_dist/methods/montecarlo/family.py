@@ -17,7 +17,7 @@ from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import concluded, refine
-from mlsa_dist.methods.core.points import Kind, check_kind, open_sampling
+from mlsa_dist.methods.core.points import Kind, NetLadder, check_kind, open_sampling, with_nets
 from mlsa_dist.methods.core.terms import Design
 from mlsa_dist.methods.montecarlo import closed_forms
 from mlsa_dist.methods.montecarlo.candidates import Candidates
@@ -108,7 +108,8 @@ class MonteCarlo(Method):
         ladder = self.ladder(target)
         order = ladder.weak_order or 1.0
         if self.sampling == "sobol" and not self.extrapolates:
-            ladder = ladder.with_nets()
+            ladder = with_nets(ladder)
+        on_nets = isinstance(ladder, NetLadder)
         ladder.require(next(iter(self.designs(ladder, order))))
         strong_order = getattr(self, "strong_order", None) or ladder.strong_order
         exponent = self.cost_exponent(order, strong_order) if ladder.model.has_levels else 2.0
@@ -129,7 +130,7 @@ class MonteCarlo(Method):
             def estimate() -> Rounds[None]:
                 nonlocal run
                 quantity = yield from open_quantity(budget, ladder, accuracy)
-                sampling = yield from open_sampling(budget, self.sampling, ladder.on_nets)
+                sampling = yield from open_sampling(budget, self.sampling, on_nets)
                 run = build(
                     budget, quantity, accuracy, ladder, lambda _, a, __: candidates(a), sampling
                 )
