@@ -80,8 +80,8 @@ class Allocation:
         return 1 + extra_rate(self.readings.saved[worst], points)
 
     def review_points(self) -> None:
-        """Tell each tally its rate. With few events, Sobol' points may yet have their gain ahead."""
-        known = (self.readings.events >= MANY_EVENTS).all(axis=1)
+        """Tell each tally its rate. With few events, Sobol' points may yet come to gain."""
+        known = self.readings.events.min(axis=1) >= MANY_EVENTS
         for tally, rate, is_known in zip(self.tallies, self.rates.tolist(), known, strict=True):
             tally.rate = rate
             if is_known:

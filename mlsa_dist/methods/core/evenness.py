@@ -48,7 +48,7 @@ def saving(
 ) -> Floats:
     """The share of the variance of `count` independent samples that these have been spared.
 
-    `sums` is (randomisation, feature). The other arguments are those of a `Reading` and a `Summary`.
+    `sums` is (randomisation, feature). The others are as in a `Reading` and a `Summary`.
     """
     squares = np.asarray(squares)
     if len(sums) < 2 or count <= len(sums):

@@ -19,13 +19,11 @@ KindOrAuto = Literal["auto", "random", "sobol"]
 
 _FEWEST_SAMPLES = 2**14
 """A budget of fewer of the cheapest samples is too small to share among the randomisations."""
-_NET_ORDERS = {1.0: 0.0, 1.5: 0.0, 2.0: -0.5, 0.5: -5.0, 0.25: -10.0}
-"""Log priors of the weak order with inner Sobol' points. Their bias falls like their variance, at a
-rate that depends on the loss."""
 
 
 class NetLadder(Ladder):
-    """For inner samples that are Sobol' points, whose bias has no expansion to extrapolate."""
+    """For inner samples that are Sobol' points. Their bias falls like their variance, at a rate
+    that depends on the loss, and has no expansion to extrapolate."""
 
     def allows(self, design: Design) -> bool:
         return design.suits_nets and super().allows(design)
@@ -35,8 +33,7 @@ def with_nets(ladder: Ladder) -> Ladder:
     """A `NetLadder` if the model has inner samples, and the ladder's levels are powers of 2."""
     if not ladder.model.has_inner_samples or any(n < 1 or n & (n - 1) for n in ladder.levels):
         return ladder
-    values = {field.name: getattr(ladder, field.name) for field in fields(ladder)}
-    return NetLadder(**values | ({"orders": _NET_ORDERS} if len(ladder.orders) > 1 else {}))
+    return NetLadder(*(getattr(ladder, field.name) for field in fields(ladder)))
 
 
 def check_kind(kind: KindOrAuto, model: Model) -> None:

@@ -16,6 +16,7 @@ from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import Estimator
+from mlsa_dist.methods.core.points import NetLadder
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
 from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
@@ -170,7 +171,8 @@ class DesignEstimator(Estimator):
             for own, more, near, regularity in zip(
                 *data, settled, levels.regularity(settled), strict=True
             ):
-                orders = order_priors(model.is_compiled, regularity)
+                of_order_one = model.is_compiled and not isinstance(ladder, NetLadder)
+                orders = order_priors(of_order_one, regularity)
                 orders = {ladder.weak_order: 0.0} if ladder.weak_order else orders
                 biases.append(BiasModel(own, more, orders, near, model.coarsest[0]))
             self._settled = settled[quantity.steered]
