@@ -31,10 +31,10 @@ def black_scholes(payoff, spot=100.0, vol=0.2, strike=100.0, rate=0.05):
     return (spot**2 * np.exp(rate + vol**2) - 2 * spot * strike + bond * strike**2) / strike
 
 
-def price(payoff, over, accuracy, scheme="euler"):
+def price(payoff, over, accuracy, scheme="euler", smoothing=True):
     """A price under the catalog's `gbm`, over a box or the first few parameters of `BOX`."""
     over = over if isinstance(over, dict) else dict(list(BOX.items())[:over])
-    arguments = {"payoff": payoff, "over": over, "scheme": scheme}
+    arguments = {"payoff": payoff, "over": over, "scheme": scheme, "smoothing": smoothing}
     target = catalog.get("gbm").target("function", {"vol": 0.2}, **arguments)
     return Known(target, lambda **point: black_scholes(payoff, **point), accuracy)
 

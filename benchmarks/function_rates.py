@@ -27,7 +27,7 @@ def variance(target, grid, steps, samples):
 
 def rate(payoff, scheme, grids, steps, samples, over=OVER):
     """The power of Δθ, or of h, whichever of `grids` and `steps` is a list."""
-    target = price(payoff, over, None, scheme).target
+    target = price(payoff, over, None, scheme, smoothing=False).target  # as in the theory
     pairs = np.broadcast(grids, steps)
     variances = [variance(target, int(grid), int(n), samples) for grid, n in pairs]
     halvings = grids if np.ndim(grids) else np.log2(steps)

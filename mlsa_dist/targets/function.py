@@ -104,9 +104,14 @@ class Function(Target):
             return True
 
     @cached_property
-    def bare_program(self) -> Program:
-        """`integrand_program` without its payoff, for nodes that share their paths."""
-        return self.integrand_program.without_payoff() or self.model.program()
+    def _outputs_program(self) -> Program:
+        return self.model.program()
+
+    def programs(self, exact: bool = False) -> tuple[Program, Program]:
+        """One that draws the integrand, and the same without its payoff, for nodes that share
+        their paths. `exact` samples have no last step to smooth."""
+        whole = self.program if exact else self.integrand_program
+        return whole, whole.without_payoff() or self._outputs_program
 
     def check(self) -> list[str]:
         notices = super().check()

@@ -20,6 +20,8 @@ from mlsa_dist.targets import Target
 DEFAULT_LIMIT = 1e12
 """Without `max_cost`, a run may cost as much as this many of the model's cheapest samples, which is
 an hour or more on one core. A run that would need more stops as soon as it knows."""
+_COSTLY_COARSEST = 64
+"""From this coarsest resolution on, the reason for it is the true cause of a run's cost."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +64,18 @@ class Budget:
         if self.target.model.cost_is_time and self.spent:
             needed *= self.cost / self.spent
         known = f"It would cost at least {needed:.1e}. " if needed < math.inf else ""
+        model, cause = self.target.model, ""
+        if (least := model.coarsest[0]) >= _COSTLY_COARSEST:
+            work = f"{model.work([Leg(least)]):,.0f} {model.unit}s"
+            cause = f"every sample takes at least {work}, because {model.coarsest[1]}. So "
         if self.limit is None:
             return Doubt(
                 Flag.BUDGET,
-                f"this accuracy needs more than the default cost limit. {known}"
+                f"{cause}this accuracy needs more than the default cost limit. {known}"
                 "Ask for a larger RMSE, or set `max_cost`.",
             )
         advice = known and f" {known}Raise `max_cost`."
-        return Doubt(Flag.BUDGET, f"the cost limit of {self.limit:.3g} was reached.{advice}")
+        return Doubt(Flag.BUDGET, f"{cause}the cost limit of {self.limit:.3g} was reached.{advice}")
 
     def afford(self, count: float, work: float, least: int = 16) -> int:
         """As many of `count` pilot samples as half of what is left will buy."""

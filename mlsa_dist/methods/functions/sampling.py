@@ -15,7 +15,7 @@ from mlsa_dist.kernels.sampling import nodes as loops
 from mlsa_dist.methods.base import Job, Result
 from mlsa_dist.methods.functions.stencils import Stencil, distinct, matrix
 from mlsa_dist.methods.moments import Moments
-from mlsa_dist.models import Leg, LevelModel, Model, NestedModel
+from mlsa_dist.models import EXACT, Leg, LevelModel, Model, NestedModel
 from mlsa_dist.models.compiled import CompiledProgram, CompiledSampler
 from mlsa_dist.outcome import Floats
 from mlsa_dist.surface import from_unit
@@ -93,7 +93,7 @@ class NodeSampler:
         model, names = target.model, list(target.over)
         self._values = self._path_values = from_unit(target.over, points)
         self._payoffs: CompiledSampler | None = None
-        program = target.program
+        program, bare = target.programs(coupling.fine == EXACT)
         assert isinstance(program, CompiledProgram)
         fields: Any = program.record.dtype.fields
         self._offsets = np.array([fields[name][1] for name in names], np.int64)
@@ -108,7 +108,7 @@ class NodeSampler:
             portions = -(-rows * self.legs // _PORTION_LEGS)
             rows = -(-rows // portions)
         self._rows, self._row_work = rows, max(coupling.fine, 1) * self.legs
-        self.paths = (target.bare_program if self._payoffs else program).sampler(
+        self.paths = (bare if self._payoffs else program).sampler(
             [leg for row in range(rows) for leg in coupling.legs(model, row)],
             stream,
             dict(zip(names, self._path_values[:rows].T, strict=True)),

@@ -249,6 +249,8 @@ class DesignEstimator(Estimator):
         if len(self.ladder.levels) == 1:
             return "Monte Carlo on samples without bias"
         ends = sorted({self.shown.coarsest, self.shown.finest})
+        if model.has_time_steps:  # a grid with dates has so many steps between each two
+            ends = [int(model.work([Leg(n)])) for n in ends]
         unit = "" if model.fixed_ratio else f" {model.unit}s"
         span = f"{'resolution ' * (not unit)}{' to '.join(f'{n:,}' for n in ends)}{unit}"
         if len(terms) == 1:

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.models.sde import features
 from mlsa_dist.models.sde.coefficients import quietly
 from mlsa_dist.models.sde.fast_noise import DAMPED, FastNoise, approaches, examine
@@ -60,14 +60,13 @@ class Pilot:
     def _finite(self, resolution: int, ranges: Floats) -> tuple[int, Floats | None]:
         """The least resolution from this one on whose paths are finite, and those as
         (time, path, coordinate)."""
+        grids = [self.grid.until(time) for time in self.times[::-1]]
         while resolution * self.grid.cells <= max(_MOST_STEPS, self.grid.cells):
-            try:
-                grids = [self.grid.until(time) for time in self.times[::-1]]
+            with suppress(SampleError):
                 drawn = [self.program.states(grid, ranges, resolution, _PATHS) for grid in grids]
-            except SampleError:
-                resolution *= 2
-            else:
-                return resolution, np.array(drawn[::-1])
+                if np.isfinite(np.square(drawn).sum()):  # or their spread would overflow
+                    return resolution, np.array(drawn[::-1])
+            resolution *= 2
         return resolution, None
 
     @cached_property
@@ -134,10 +133,10 @@ class Pilot:
         needs = length * np.abs(rates) ** 2 / (1.5 * np.abs(rates.real) + 2 / horizon)
         if self.model.scheme == "implicit":  # a step of 1/λ has no solution
             needs = np.maximum(needs * (rates.real * horizon > -DAMPED), 2 * length * rates.real)
-        needs = np.nan_to_num(needs, nan=MAX_RESOLUTION, posinf=MAX_RESOLUTION)
+        needs = np.fmin(needs, 1e18)  # far beyond any grid, and still a number
         path = needs.max(1).argsort()[3 * len(needs) // 4]
         mode = path, needs[path].argmax()
-        return Stiffness(min(float(needs[mode]), MAX_RESOLUTION), complex(rates[mode]))
+        return Stiffness(float(needs[mode]), complex(rates[mode]))
 
     def features(self) -> Features:
         """Read at two typical states, and beyond the two ends of where the paths went."""
@@ -213,7 +212,7 @@ class Survey:
             found = [pilot.explored[1] for pilot in self._on(grid)]
         if self._fast_noise.adds_up:
             rate = self._fast_noise.rate
-            found.append(Stiffness(min(rate * grid.longest / 2, MAX_RESOLUTION), -rate))
+            found.append(Stiffness(rate * grid.longest / 2, -rate))
         stiffness = max(found, key=lambda each: each.resolution)
         steps = self.features.steps
         stable, resolved = map(power_of_two, (stiffness.resolution, steps * grid.longest / horizon))

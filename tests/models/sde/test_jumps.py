@@ -83,9 +83,12 @@ def test_nodes_that_share_their_paths_are_smoothed_and_weighed():
     model = brownian(params={"strike": 0.0}, track=[Survival(above=-0.5)])
     target = mlsa.Function(model, lambda x, p: x[1] * (x[0] > p.strike), {"strike": (0.0, 1.0)})
     legs, stream = [Leg(4)], Stream.named("nodes")
-    shared = target.bare_program.sampler(legs, stream).draw(256)[0]
+    shared = target.programs()[1].sampler(legs, stream).draw(256)[0]
     whole = target.integrand_sampler(legs, stream, {"strike": [0.7]})
     np.testing.assert_array_equal(whole.finish(shared), whole.draw(256)[0])
+    found = mlsa.solve(target, 0.004, seed=1, workers=1)
+    assert found.converged
+    assert found.estimate(strike=0.7) == pytest.approx(phi(-0.7) - phi(-1.7), abs=0.016)
 
 
 def test_a_payoff_that_is_nan_is_not_hidden_by_the_threshold():

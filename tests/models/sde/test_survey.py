@@ -40,6 +40,14 @@ def test_a_path_on_an_unstable_grid_fails_with_the_true_cause():
         draw_plain(mlsa.Mean(reverting(1e4, 1.0)), [8192, 1024], 4)
 
 
+def test_stiffness_is_named_when_it_is_what_uses_up_the_budget():
+    found = mlsa.solve(mlsa.Mean(reverting(1e3, 1.0)), 0.01, seed=1, workers=1, max_cost=1e6)
+    assert not found.converged and "at least 1,024 time steps, because the drift is stiff" in str(
+        found
+    )
+    assert "rate of 1e+09" in reverting(1e9, 1.0).coarsest[1]
+
+
 def test_the_stiffest_parameters_of_a_box_set_its_coarsest_grid():
     assert mlsa.Function(reverting(1.0, 1.0), None, {"k": (1.0, 300.0)}).model.coarsest[0] == 256
 
