@@ -17,6 +17,8 @@ _SAVING_SHARE = 0.3
 """Within those limits, it spends this share of what a known bias would save."""
 _LEVELS = 3
 """Differences that a bias should rest on."""
+_TREND_EVENTS = 30
+"""With so many events on each of those levels, a variance that halves is told from a flat one."""
 
 
 class Pilot:
@@ -31,6 +33,8 @@ class Pilot:
         """The fewest samples of a level."""
         # An uncompiled sample may take a thousand times as long, so its searches end sooner.
         self._patience, self._depth = (2**20, 2**16) if compiled else (2**15, 2**10)
+        self._trend_allowance = (2**15 if compiled else 2**9) * self._unit
+        """The most that it spends on a level to see that trend, which takes under a millisecond."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
         self.bias_given = False
         """Whether the user has given the constants of the bias, so that the pilot may be short."""
@@ -49,6 +53,15 @@ class Pilot:
         """Whether the variance rests on a few samples, with no bound on what was missed."""
         samples, events = now.levels.support()
         return not now.bounded and bool(((events < FEW_EVENTS) & (samples < self._patience)).any())
+
+    def _lacks_trend(self, now: Situation) -> bool:
+        """Whether the first differences vary, but in too few samples to show if that is falling.
+
+        A rough model passes for a smooth one until then, and its bias for a fraction of itself.
+        """
+        steps = now.levels.steps[:_LEVELS]
+        few = any(((s.events < _TREND_EVENTS) & (s.squares > 0))[now.steered].any() for s in steps)
+        return few and self._allowance < self._trend_allowance and not self.bias_given
 
     def _shares(self, now: Situation, settled: Floats, levels: int) -> Floats:
         """Less goes to levels too coarse to tell of the limit, or so fine that noise hides them."""
@@ -86,6 +99,8 @@ class Pilot:
             self.rungs[levels - 1]
         ):
             self._allowance = 4 * allowance
+        elif self._lacks_trend(now):
+            self._allowance = min(4 * allowance, self._trend_allowance)
         for term in self.rungs[levels : levels + 3]:
             cheap = 2 * least * self._work(term) <= self._allowance
             levels += cheap and term.resolution <= choice.design.finest
