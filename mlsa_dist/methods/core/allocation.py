@@ -28,8 +28,12 @@ _LAST_GROWTH, _GROWTH = 3.5, 16.0
 
 
 def room_beside(squared_bias: Floats | float) -> Floats:
-    """The variance that may go with this bias, both as shares of the mean squared error."""
-    return 1 - np.clip(squared_bias, 0.06, BIAS_LIMIT)  # a measured bias is never surely nil
+    """The variance that may go with this bias, both as shares of the mean squared error.
+
+    The bias is inferred, and of many designs the one whose bias looks smallest is chosen. So it is
+    given a quarter more than its due, and never nothing.
+    """
+    return 1 - np.clip(1.25 * squared_bias, 0.08, 1.15 * BIAS_LIMIT)
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,22 +41,31 @@ _ROUGHNESS = (0.45, 0.8)
 is not."""
 _LOW_ORDERS = {0.75: (-1.0, -6.0), 0.5: (0.5, -5.0), 0.33: (-2.0, -8.0)}
 """For compiled models, the log priors against order 1 at those two ends."""
-_SLACK = {0.5: 0.05, 1.0: 0.0, 2.0: 0.0}
-_OFF_THE_LIST = 0.12
+_OWN_SLACK, _ROUGH_SLACK = 0.1, 0.2
 """The true order may lie between those tried. Extrapolation then leaves this share of the bias."""
 
 
-def order_priors(compiled: bool, regularity: float) -> dict[float, float]:
-    """The possible weak orders, each with its log prior.
+class Orders(NamedTuple):
+    """What is believed of the weak order α before the means of the levels are read."""
 
-    Inner sampling and the Euler scheme have order 1 unless a coefficient, a payoff or a law is
-    rough. The means of the levels are often too noisy to show that, but their variances then fall
-    slowly too. `regularity` is the rate at which they do, over the rate of a smooth model.
-    """
-    if not compiled:
-        return _OWN_ORDERS
-    low = {a: float(np.interp(regularity, _ROUGHNESS, ends)) for a, ends in _LOW_ORDERS.items()}
-    return {1.0: 0.0} | low
+    priors: Mapping[float, float]
+    """The possible orders, each with its log prior."""
+    slack: float = 0.0
+    """The share of the finest level's bias that no extrapolation is trusted to remove."""
+
+    @classmethod
+    def of_own_levels(cls) -> Orders:
+        return cls(_OWN_ORDERS, _OWN_SLACK)
+
+    @classmethod
+    def of_compiled(cls, regularity: float) -> Orders:
+        """Inner sampling and the Euler scheme have order 1, unless a coefficient or a law is rough.
+
+        The means of the levels are often too noisy to show that, but their variances then fall
+        slowly too. `regularity` is the rate at which they do, over the rate of a smooth model.
+        """
+        low = {a: float(np.interp(regularity, _ROUGHNESS, ends)) for a, ends in _LOW_ORDERS.items()}
+        return cls({1.0: 0.0} | low, float(np.interp(regularity, _ROUGHNESS, (_ROUGH_SLACK, 0.0))))
 
 
 def _covariance(a: Floats, b: Floats, orders: Floats, bends: Floats) -> Floats:
@@ -123,18 +132,18 @@ class BiasModel:
         self,
         data: Differences,
         others: Differences,
-        orders: Mapping[float, float],
+        orders: Orders,
         settled: float,
         trusted: float = 0.0,
     ) -> None:
         """`data` are consecutive levels and `others` any further ones, in units of the accuracy.
-        `orders` are the possible α, each with its log prior.
 
         From the resolution `settled` on, samples are close to their limit. The means of a few
         levels cannot rule out a bend beyond them, but that closeness makes one unlikely. Below the
         resolution `trusted`, the levels are known to say nothing of the limit.
         """
-        first = max(data.first_regular(max(*orders, 2.0)), int(np.sum(data.coarse < trusted)))
+        possible, self._slack = orders
+        first = max(data.first_regular(max(*possible, 2.0)), int(np.sum(data.coarse < trusted)))
         self.regular = np.count_nonzero(data.coarse[first:] >= settled / 2)
         """How many levels tell of the limit."""
         settled, count = min(settled, data.fine[-1]), len(data.means)
@@ -154,9 +163,12 @@ class BiasModel:
         """Each measurement, over its error, as a sum over the nodes."""
         likely = max(settled / 4, 2.0)  # one or two steps are never yet a power series
         bends = _BENDS[(min(coarse.min(), likely) / 4 <= _BENDS) & (fine.max() * 4 >= _BENDS)]
-        priors = np.add.outer([*orders.values()], -0.7 * np.log2(bends / likely).clip(0) ** 2)
-        self._orders, self._bends = np.repeat([*orders], len(bends)), np.tile(bends, len(orders))
-        self._is_given = len(orders) == 1
+        priors = np.add.outer([*possible.values()], -0.7 * np.log2(bends / likely).clip(0) ** 2)
+        self._orders, self._bends = (
+            np.repeat([*possible], len(bends)),
+            np.tile(bends, len(possible)),
+        )
+        self._is_given = len(possible) == 1
         self._fit(means * scale, priors)
 
     def _fit(self, data: Floats, priors: Floats) -> None:
@@ -199,9 +211,9 @@ class BiasModel:
         means, squares = self._moments(biases)
         unknown = self._skipped * abs(biases.shares[:, biases.resolutions < self._start]).sum(1)
         square = (squares.sum(axis=0) + unknown**2)[biases.rows]
-        if not self._is_given:
-            slack = np.array([_SLACK.get(order, _OFF_THE_LIST) for order in self._orders])
-            square += (slack**2 @ squares)[biases.plain_rows]
+        # An order below 1 is itself a sign of roughness.
+        slack = np.maximum(self._slack, _OWN_SLACK * (self._orders < 1) * (not self._is_given))
+        square += (slack**2 @ squares)[biases.plain_rows]
         return means.sum(axis=0)[biases.rows], square
 
     def constants(self) -> tuple[float, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation
-from mlsa_dist.methods.core.bias import BiasModel, order_priors
+from mlsa_dist.methods.core.bias import BiasModel, Orders
 from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
@@ -168,17 +168,22 @@ class DesignEstimator(Estimator):
             settled = levels.settled()
             if model.is_compiled and len(ladder.levels) >= _LONG_LADDER:
                 settled = np.maximum(settled, levels.falling())
-            for own, more, near, regularity in zip(
-                *data, settled, levels.regularity(settled), strict=True
-            ):
-                of_order_one = model.is_compiled and not isinstance(ladder, NetLadder)
-                orders = order_priors(of_order_one, regularity)
-                orders = {ladder.weak_order: 0.0} if ladder.weak_order else orders
-                biases.append(BiasModel(own, more, orders, near, model.coarsest[0]))
+            regularity = levels.regularity(settled, others)
+            biases = [
+                BiasModel(own, more, self._orders(smoothness), near, model.coarsest[0])
+                for own, more, near, smoothness in zip(*data, settled, regularity, strict=True)
+            ]
             self._settled = settled[quantity.steered]
         least, left = self.fewest(levels.rungs[0]), (self.budget.left, self._left_if_hopeless())
         figures = quantity.steered, quantity.probe.bounded, least, *left
         return Situation(levels, biases, sampled, self.work, *figures)
+
+    def _orders(self, regularity: float) -> Orders:
+        if self.ladder.weak_order:
+            return Orders({self.ladder.weak_order: 0.0})
+        if self.ladder.model.is_compiled and not isinstance(self.ladder, NetLadder):
+            return Orders.of_compiled(regularity)
+        return Orders.of_own_levels()
 
     @property
     def order(self) -> float:

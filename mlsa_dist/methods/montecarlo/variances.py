@@ -22,12 +22,15 @@ _NEIGHBOUR_EVENTS = 4
 """The variance of the level below counts for so many events in that of a level's own outputs."""
 _GROWING = 1.3
 """A variance that grows by this factor from level to level is far from its limit."""
-_FALLEN = 0.65
+_FALLEN = 0.75
 """A variance has begun to fall once it is under this share of its peak."""
 _NEGLIGIBLE = 1e-3
 """Differences with a smaller variance, in squared RMSEs, show their means to every sample."""
 _LAW_MISFIT = 0.05
 """No variance follows a power of the resolution more closely than this."""
+_DOUBTED = 1.25
+"""A fall of the variances counts only beyond so many standard errors. A level that has missed
+its large samples looks as if they had fallen."""
 
 
 class OutOfReach(SampleError):
@@ -85,16 +88,13 @@ class LevelVariances:
         """The variance of each level's fine samples."""
         order, events = zero + (0.5 if self._quantity.probe.bounded else 1.0), zero
         coupled, jump, rate, self._events = [self.plain[0]], self._jump, zero + 1.0, []
+        self._kinds: list[tuple[Floats, Floats]] = []
         for level, reading in enumerate(self.steps):
             ratio = self.resolutions[level + 1] / self.resolutions[level]
             if not level:
                 jump = np.where(reading.jump > 0, 0.0, jump)
-            # Rare large differences among many small ones may all have been missed, if they come
-            # no more often than on the level below.
-            missable = (reading.samples * rate < FEW_EVENTS) & (reading.jump < jump / 4)
-            met = np.where(
-                missable, np.minimum(reading.events, reading.samples * rate), reading.events
-            )
+            missable = _missable(reading, jump, rate)
+            met = np.where(missable, reading.samples * rate, reading.events)
             event = np.maximum(reading.event(jump), missable * jump)
             variance = reading.cautious(event, coupled[-1] * ratio**-order)
             # The order follows the measured slopes, as far as both their ends rest on events.
@@ -108,6 +108,7 @@ class LevelVariances:
                 np.where(known, reading.jump, event),
                 np.where(missable, rate, np.maximum(met, 1) / reading.samples),
             )
+            self._kinds.append((jump, rate))
         self.coupled = np.array(coupled[1:]).reshape(-1, len(zero))
         """The variance of each difference."""
         self.order = order
@@ -132,7 +133,11 @@ class LevelVariances:
         if term not in self._variances:
             reading = self.read(term)
             inherited = self._jump * ((reading.jump == 0) | (not term.is_difference))
-            self._variances[term] = reading.cautious(reading.event(inherited), expected)
+            event = reading.event(inherited)
+            if term.is_difference and self._kinds:
+                jump, rate = self._kind_near(term)
+                event = np.maximum(event, _missable(reading, jump, rate) * jump)
+            self._variances[term] = reading.cautious(event, expected)
         return self._variances[term]
 
     def extra_rate(self, term: Term, view: int = 0) -> Floats:
@@ -149,6 +154,14 @@ class LevelVariances:
             self._interpolate(resolutions, known[-len(x) :], np.exp(x)) for x in (wholes, steps)
         )
         return np.log(np.where(whole[:, None], *found))
+
+    def _kind_near(self, term: Term) -> tuple[Floats, Floats]:
+        """The squared size of events, and their rate, on the level with this term's coarse leg."""
+        return self._kinds[int(np.sum(self.resolutions[1:-1] <= term.coarsest))]
+
+    def _met(self, term: Term) -> Floats:
+        reading, (jump, rate) = self.read(term), self._kind_near(term)
+        return np.where(_missable(reading, jump, rate), reading.samples * rate, reading.events)
 
     def differences(self, terms: Sequence[Term]) -> list[Differences]:
         """For each component, the means of these sampled differences and their errors."""
@@ -190,26 +203,35 @@ class LevelVariances:
         While they keep near their peak, so may the means, however small they look in their noise.
         """
         peaks = np.maximum.accumulate(self.coupled)
-        fallen = (self.coupled <= _FALLEN * peaks) | (peaks < _NEGLIGIBLE)
+        margins = 1 + _DOUBTED / np.sqrt(np.maximum(self._events, 4))
+        fallen = (self.coupled * margins <= _FALLEN * peaks) | (peaks < _NEGLIGIBLE)
         fallen &= np.arange(len(peaks))[:, None] >= self.coupled.argmax(axis=0) * (
             peaks[-1] >= _NEGLIGIBLE
         )
         first = self.resolutions[fallen.argmax(axis=0)] / 2
         return np.where(fallen.any(axis=0), first, self.resolutions[-1])
 
-    def regularity(self, settled: Floats) -> Floats:
+    def regularity(self, settled: Floats, others: Sequence[Term]) -> Floats:
         """For each component, a low guess at the order β of those variances from `settled` on,
-        over the least that a smooth model has: 1, or 1/2 for an indicator."""
-        events = np.array(self._events)
-        counted = self.resolutions[1:, None] >= np.minimum(settled, self.resolutions[-1] / 4)
-        weights = counted * (self.coupled > _NEGLIGIBLE) / (1 / (events + TINY) + _LAW_MISFIT**2)
-        logs = np.log(self.resolutions[1:, None])
-        logs = logs - (weights * logs).sum(axis=0) / (weights.sum(axis=0) + TINY)
+        over the least that a smooth model has: 1, or 1/2 for an indicator.
+
+        Differences with the same ratio of resolutions lie on one of several parallel lines.
+        """
+        terms = [*self.rungs[1:], *others]
+        variances = np.array([self._variances[term] for term in terms])
+        events = np.array([*self._events, *(self._met(term) for term in others)])
+        fine, coarse = np.array([[[t.resolution], [t.coarsest]] for t in terms]).swapaxes(0, 1)
+        counted = 2 * coarse >= np.minimum(settled, self.resolutions[-1] / 4)
+        weights = counted * (variances > _NEGLIGIBLE) / (1 / (events + TINY) + _LAW_MISFIT**2)
+        lines = 1.0 * (fine / coarse == (fine / coarse).T)
+        logs = np.log(coarse) - lines @ (weights * np.log(coarse)) / (lines @ weights + TINY)
         # A smooth model's order counts as one vague measurement, for levels that met few events.
-        smooth, vague = 0.5 if self._quantity.probe.bounded else 1.0, 1.0
-        precision = (weights * logs**2).sum(axis=0) + vague
-        order = (vague * smooth - (weights * logs * np.log(self.coupled)).sum(axis=0)) / precision
-        return np.where(weights.any(axis=0), (order - 0.5 * precision**-0.5) / smooth, 1.0)
+        smooth, precision = (
+            0.5 if self._quantity.probe.bounded else 1.0,
+            1 + (weights * logs**2).sum(axis=0),
+        )
+        order = (smooth - (weights * logs * np.log(variances)).sum(axis=0)) / precision
+        return np.where(weights.any(axis=0), (order - _DOUBTED * precision**-0.5) / smooth, 1.0)
 
     def best_run(self) -> slice:
         """The levels whose sum has the least squared error.
@@ -250,6 +272,12 @@ class LevelVariances:
         return (np.diff(means, axis=0) - steps)[:, steered], (variances + self._rounding)[
             :, steered
         ]
+
+
+def _missable(reading: Reading, jump: Floats, rate: Floats) -> NDArray[np.bool_]:
+    """Whether it may have missed rare large events among many small ones, if they come with this
+    squared size and at this rate, as on a level next to it."""
+    return (reading.samples * rate < FEW_EVENTS) & (reading.jump < jump / 4)
 
 
 def _grows(readings: Sequence[Reading]) -> NDArray[np.bool_]:
