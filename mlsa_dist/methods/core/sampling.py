@@ -11,15 +11,14 @@ from mlsa_dist.models import Sampler
 from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.outcome import Floats
 
-_WEIGHTED_CHUNK = 2**13
-"""Samples whose leading normals are drawn at a time, which keeps them within the cache."""
-
 
 class Importance(Protocol):
     """A law for the leading normals of a sample, in place of the standard one."""
 
-    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
-        """Normals as (coordinate, sample), and the likelihood ratio of each sample."""
+    def draws(
+        self, sampler: Sampler, points: Points, stream: Stream, count: int
+    ) -> Iterator[tuple[Floats, Floats | None]]:
+        """So many samples in arrays of bounded size, each with its likelihood ratios."""
 
 
 class Chunk(NamedTuple):
@@ -59,21 +58,16 @@ class Sampling:
         self, sampler_for: Callable[[Stream, Points], Sampler], stream: Stream, span: range
     ) -> Iterator[Chunk]:
         """The samples of a tally with the numbers in `span`, in arrays of bounded size."""
-        sampler, counted = sampler_for(stream, self.points(span.start, len(span))), 0.0
-        for values, weights in self._draws(sampler, stream, span):
+        points, counted = self.points(span.start, len(span)), 0.0
+        sampler = sampler_for(stream, points)
+        draws: Iterator[tuple[Floats, Floats | None]] = (
+            self.proposal.draws(sampler, points, stream.child("proposal"), len(span))
+            if self.proposal
+            else ((values, None) for values in sampler.chunks(len(span)))
+        )
+        for values, weights in draws:
             yield Chunk(values, weights, sampler.cost - counted)
             counted = sampler.cost
-
-    def _draws(
-        self, sampler: Sampler, stream: Stream, span: range
-    ) -> Iterator[tuple[Floats, Floats | None]]:
-        if self.proposal is None:
-            yield from ((values, None) for values in sampler.chunks(len(span)))
-            return
-        for start in span[::_WEIGHTED_CHUNK]:
-            size = min(_WEIGHTED_CHUNK, span.stop - start)
-            normals, weights = self.proposal.draw(stream.child("leading", start), size)
-            yield sampler.draw(size, normals), weights
 
 
 INDEPENDENT = Sampling()

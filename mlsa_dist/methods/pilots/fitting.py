@@ -1,8 +1,8 @@
 """Fitting a proposal to weighted points of a tail, in few dimensions or in thousands.
 
 In many dimensions most of a fitted shift is noise, and each unit of its squared length multiplies
-the variance by e. So a fit keeps only what stands out: single coordinates, a shift that all the
-others share, and a shrunken rest.
+the variance by e. So a fit keeps only what stands out: single coordinates, a shift of the others
+along the output's gradient or by one amount, and a shrunken rest.
 """
 
 from __future__ import annotations
@@ -28,6 +28,8 @@ _FEW = 8
 """Up to this many coordinates, all of them are moved, since the noise in a fit costs little."""
 _SLIGHT = 0.2
 """Moving all of many coordinates takes time, and is not done to gain less than about this share."""
+_SIGNIFICANT = 3.0
+"""The standard errors by which a shift along a given axis must differ from none."""
 _MOST_STRETCHED = 64
 _POINTS_A_COMPONENT = 12
 _LEAST_VARIANCE, _MOST_VARIANCE, _MARGIN = 0.15, 9.0, 1.4
@@ -41,18 +43,21 @@ _EDGE, _MOST_AT_EDGE = 7.5, 1e-3
 Plain samples show that to the checks of a tail, and weighted ones would hide it."""
 
 
-def _denoised(shift: Floats, noise: float) -> Floats:
+def _denoised(shift: Floats, noise: float, gradient: Floats | None) -> Floats:
     """What stands out in a mean, each coordinate of which has the variance `noise`."""
     if (size := len(shift)) <= _FEW:  # James and Stein's shrinkage
         return shift * max(1 - max(size - 2, 0) * noise / (float((shift**2).sum()) + 1e-300), 0.0)
-    strong = shift**2 > 2 * math.log(2 * size) * noise
-    if len(rest := shift[~strong]) < 2:
-        return shift
-    shared = rest.mean() * (len(rest) * rest.mean() ** 2 > 9 * noise)
+    weak = shift**2 < 2 * math.log(2 * size) * noise
+    rest, known = shift[weak], np.zeros(weak.sum())
+    for axis in ([] if gradient is None else [gradient[weak]]) + [np.ones(len(rest))]:
+        height, length = ((rest - known) * axis).sum(), (axis**2).sum()
+        if height**2 > _SIGNIFICANT**2 * noise * length:
+            known += axis * height / length
     expected = (len(rest) + 2 * math.sqrt(2 * len(rest))) * noise
-    kept = max(1 - expected / max(((rest - shared) ** 2).sum(), 1e-300), 0.0)
-    faint = shared + kept * (shift - shared)
-    return np.where(strong, shift, faint * ((faint[~strong] ** 2).sum() > _SLIGHT))
+    faint = known + max(1 - expected / (((rest - known) ** 2).sum() + 1e-300), 0.0) * (rest - known)
+    denoised = shift.copy()
+    denoised[weak] = faint * ((faint**2).sum() > _SLIGHT)
+    return denoised
 
 
 def _stretches(u: Floats, mass: Floats, shifts: Floats, noise: Floats) -> tuple[list[int], Floats]:
@@ -71,14 +76,16 @@ def _stretches(u: Floats, mass: Floats, shifts: Floats, noise: Floats) -> tuple[
     return rows, np.where(found, scales, 1.0)[:, rows]
 
 
-def _fit(u: Floats, weights: Floats, members: Floats, shifted: bool) -> Proposal:
+def _fit(
+    u: Floats, weights: Floats, members: Floats, shifted: bool, gradient: Floats | None
+) -> Proposal:
     """One step of the EM algorithm, from each point's membership of each component."""
     mass = members * weights + 1e-300
     totals = mass.sum(1)
     mass /= totals[:, None]
     noise, ones = (mass**2).sum(1), np.ones(len(mass))
     means = np.einsum("kj,ij->ki", mass, u) * shifted
-    shifts = np.array([_denoised(*each) for each in zip(means, noise, strict=True)])
+    shifts = np.array([_denoised(m, v, gradient) for m, v in zip(means, noise, strict=True)])
     rows, scales = _stretches(u, mass, means, noise)
     shifts[:, rows] /= scales
     rough = Proposal(totals / totals.sum(), shifts, ones, ones, tuple(rows), scales)
@@ -105,15 +112,15 @@ def _principal_axes(u: Floats, weights: Floats, count: int) -> Floats:
     return axes
 
 
-def _mixture(u: Floats, weights: Floats, components: int) -> Proposal:
+def _mixture(u: Floats, weights: Floats, components: int, gradient: Floats | None) -> Proposal:
     """No component means one that is scaled and not shifted, for a tail in every direction."""
     if components <= 1:
-        return _fit(u, weights, np.ones((1, u.shape[1])), shifted=components == 1)
+        return _fit(u, weights, np.ones((1, u.shape[1])), components == 1, gradient)
     # The components start from the points' signs along their leading principal axes.
     heights = np.einsum("ki,ij->kj", _principal_axes(u, weights, components // 2), u)
     members = np.eye(2 * len(heights))[np.vstack([heights, -heights]).argmax(0)].T
     for _ in range(4):
-        proposal = _fit(u, weights, members[members.sum(1) >= 2], shifted=True)
+        proposal = _fit(u, weights, members[members.sum(1) >= 2], True, gradient)
         logs = proposal.log_ratios(u)
         members = np.exp(logs - logs.max(0))
         members /= members.sum(0)
@@ -138,16 +145,18 @@ def _trimmed(proposal: Proposal) -> Proposal:
     return replace(proposal, shifts=proposal.shifts[:, : 1 + max([0, *moved, *proposal.stretched])])
 
 
-def learn(u: Floats, weights: Floats, chance: float | None = None) -> Proposal:
+def learn(
+    u: Floats, weights: Floats, chance: float | None = None, gradient: Floats | None = None
+) -> Proposal:
     """The proposal for a tail, from points in it whose `weights` add up to its probability, or
-    are in proportion if `chance` gives that.
+    are in proportion if `chance` gives that. `gradient` is the output's, at some point of the tail.
 
     Each half of the points judges a fit to the other half, by the second moment that the tail's
     indicator would have.
     """
     chance = chance or float(weights.sum())
     weights = weights / weights.sum()
-    if weights[(np.abs(u) > _EDGE).any(0)].sum() > _MOST_AT_EDGE:
+    if weights[np.maximum(u.max(0), -u.min(0)) > _EDGE].sum() > _MOST_AT_EDGE:
         return Proposal.plain(len(u))
     best, score = None, _WORTHWHILE / _SIMPLER
     halves = [(np.ascontiguousarray(u[:, i::2]), weights[i::2]) for i in range(2)]
@@ -155,7 +164,7 @@ def learn(u: Floats, weights: Floats, chance: float | None = None) -> Proposal:
         too_many = components > (2 * len(u) if len(u) <= 4 * _FEW else 4)
         if too_many or u.shape[1] < _POINTS_A_COMPONENT * max(components, 1):
             continue
-        fits = [_mixture(x, w, components) for x, w in reversed(halves)]
+        fits = [_mixture(x, w, components, gradient) for x, w in reversed(halves)]
         moment = sum((fit.weights(x) * w).sum() for fit, (x, w) in zip(fits, halves, strict=True))
         if moment < _SIMPLER * score:
             best, score = components, moment
@@ -163,7 +172,7 @@ def learn(u: Floats, weights: Floats, chance: float | None = None) -> Proposal:
             break
     if best is None:
         return Proposal.plain(len(u))
-    proposal = _mixture(u, weights, best)
+    proposal = _mixture(u, weights, best, gradient)
     return _trimmed(_widened(proposal, chance) if chance < _WIDE_BELOW else proposal)
 
 
