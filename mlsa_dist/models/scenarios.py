@@ -76,7 +76,7 @@ class Scenarios:
         """The noise of these means, as it shows in their payoff. That of several losses is added
         as if they were independent."""
         if FINISH not in self._program.stages:
-            return noise
+            return np.atleast_2d(noise)[0]
         x, noise = np.atleast_2d(x), np.atleast_2d(noise)
         centre, squares = self.payoff(x), np.zeros(x.shape[1])
         for loss, unit in enumerate(np.eye(len(x))):

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlsa_dist.methods.auto.adaptive import BANDS, AdaptiveInner, Aim
+from mlsa_dist.methods.auto.adaptive import AdaptiveInner, Aim
+from mlsa_dist.methods.auto.bands import Bands
+from mlsa_dist.methods.auto.schedules import FEWEST_SCENARIOS, HARMLESS_NOISE, Needs, Outlook
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation, room_beside
 from mlsa_dist.methods.core.atoms import ATOM, Contents, LookInside, Ties
@@ -17,26 +19,38 @@ from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.loop import Estimator, refine
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
+from mlsa_dist.methods.core.sampling import Sampling
 from mlsa_dist.methods.core.summary import Probe
 from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import Counts, Tally
 from mlsa_dist.methods.core.terms import Term
-from mlsa_dist.methods.pilots.nested_tail import NestedTail, find_nested_tail, first_inner_samples
-from mlsa_dist.methods.pilots.tail import quantiles_about
+from mlsa_dist.methods.pilots.nested_tail import find_nested_tail
+from mlsa_dist.methods.pilots.proposal import Proposal
+from mlsa_dist.methods.pilots.tail import quantiles_about, tails_of
 from mlsa_dist.models import NestedModel
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.outcome import Flag, Floats, Level
 from mlsa_dist.targets import Probability, TailRisk
 
-_FIRST_SCENARIOS = 2048
-_DECAY = 0.28, 0.5
-"""The factor by which the step falls from one cap to the next: in theory, and at worst."""
+_SLOWEST_DECAY = 0.5
+"""From one cap to the next, the step is taken to fall by at least this factor."""
 _MOST_BIAS = 0.5
 """The cap is doubled until the bias is within this share of the RMSE."""
 _MOST_BLURS = 7
 """Doublings of the cap after which a density that is still too sharp is taken for an atom."""
-_AIMED = 12
+_AIMED = 16
 """Scenarios are refined around a threshold that is known to within so many RMSEs."""
+_FIRST_ERROR = 1 / 200
+"""The error, in scales of the tail, that the fewest scenarios can reach with Sobol' points. A first
+round aims no lower, since its samples would be dropped once it has measured the gain."""
+_WORTH_RESTARTING, _MOST_RESTARTS = 0.6, 3
+"""Another schedule must promise this share of the cost still to come, as its model is rough."""
+_BIAS_SLACK = 1.6
+"""A schedule is kept while its modelled bias is within so many times that planned."""
+_ENOUGH_SCENARIOS = 2**15
+"""No more than these are drawn only to rule out an atom."""
+_LEAST_GAIN = 1.6
+"""Inner Sobol' points must gain this much, or pseudo-random ones reach the error sooner."""
 
 
 @dataclass(frozen=True)
@@ -63,17 +77,30 @@ class _TailProbability(Quantity):
 
 
 class AdaptiveEstimator(Estimator):
-    """One tally, which starts afresh when its cap is raised. That costs less than measuring the
+    """One tally, which starts afresh when its schedule changes. That costs less than measuring the
     correction by itself, for which every doubling below the cap would be paid again."""
 
     def __init__(
-        self, budget: Budget, quantity: Quantity, rmse: float, source: AdaptiveInner, work: float
+        self,
+        budget: Budget,
+        quantity: Quantity,
+        rmse: float,
+        needs: Needs,
+        aims: tuple[Aim, ...],
+        sampling: Sampling,
     ) -> None:
         super().__init__(budget, quantity, rmse)
-        self._tally, self._least = Tally("adaptive", source, work), _FIRST_SCENARIOS
+        self._needs, self._least = needs, FEWEST_SCENARIOS
         self._steps: list[tuple[Floats, Floats]] = []
         """The mean and the standard error of the last step at each cap so far, in RMSEs."""
-        self._blurs = 0
+        self._blurs = self._restarts = 0
+        loosest = _FIRST_ERROR * needs.scale * bool(sampling.randomisations)
+        first = (
+            needs._replace(tolerance=max(needs.tolerance, loosest)).within(budget.left).cheapest()
+        )
+        proposal = Proposal.blend([tail.proposal for tail in needs.tails])
+        source = AdaptiveInner(aims, needs.shortfall, proposal, needs.noise, first.schedule)
+        self._tally = Tally("adaptive", source, 2 * first.work, sampling)
 
     def begin(self) -> Rounds[Counts]:
         yield from ()
@@ -85,12 +112,12 @@ class AdaptiveEstimator(Estimator):
         reading, step = (
             quantity.read(view, whole=not i).scaled(1 / rmse) for i, view in enumerate(tally.views)
         )
-        variance = reading.cautious(reading.event())
-        self._reading, self._step = reading, (step.mean, np.sqrt(step.variance / tally.count))
+        cautious = reading.cautious(reading.event())
+        variance = reading.evened(cautious)
+        self._step = step.mean, np.sqrt(step.evened(step.variance) / tally.count)
         means, errors = np.array([*self._steps, self._step]).transpose(1, 2, 0)
-        self._biases = [
-            remaining_bias(*each, _DECAY, 1.0) for each in zip(means, errors, strict=True)
-        ]
+        decay = min(1.1 * tally.source.decay, _SLOWEST_DECAY), _SLOWEST_DECAY
+        self._biases = [remaining_bias(*e, decay, 1.0) for e in zip(means, errors, strict=True)]
         # A bias that was measured as small but vaguely is not known to be small.
         bias = np.array([math.hypot(each.size, each.noise, 1e-6) for each in self._biases])
         known = quantity.is_linear and tally.count >= self._least
@@ -105,82 +132,131 @@ class AdaptiveEstimator(Estimator):
             variance[None, steered],
             room_beside(np.minimum(bias[steered], _MOST_BIAS) ** 2),
             np.array([self._least]),
-            (variance - reading.variance)[None, steered],
+            (cautious - reading.variance)[None, steered],
         )
 
     def revise(self, allocation: Allocation) -> Rounds[Counts]:
         tally, budget = self._tally, self.budget
-        source, count = tally.source, tally.count
+        source, count, bands = tally.source, tally.count, Bands.of(tally.gauges)
         # With too small a budget, aim for the best that it can buy.
         shortfall = max(math.sqrt(allocation.cost / (budget.left + tally.cost)), 1.0)
         is_final = bool((allocation.variance <= (1.3 * shortfall) ** 2 * allocation.room).all())
         finest = Term.difference(source.resolution, source.resolution // 2)
-        if self._needs_higher_cap(shortfall, is_final):
-            if self._blurs > 1 and isinstance(self.quantity, Quantiles):
+        first, doublings, extrapolates, _, _ = source.schedule
+        needs = self._measured(allocation, bands, shortfall)
+        outlook = needs.outlook(first, doublings, extrapolates)
+        if better := self._better(needs, outlook):
+            needs, outlook = better
+            self._steps, self._restarts = [], self._restarts + 1
+            count = int(min(max(outlook.scenarios / 4, FEWEST_SCENARIOS), 16 * count))
+        elif self._needs_higher_cap(bands, shortfall, is_final):
+            if self._blurs > 1:
                 yield from self._look_for_ties(finest)
             self._steps.append(self._step)
-            tally.source = replace(source, doublings=source.doublings + 1, aim=self._new_aim())
-            tally.work *= 1.3
-            count = self._least = max(count // 4, _FIRST_SCENARIOS)
+            self._needs = self._needs._replace(least_cap=2 * source.resolution)
+            outlook = needs.outlook(first, doublings + 1, extrapolates)
+            count = self._least = max(count // 4, FEWEST_SCENARIOS)
         elif (yield from self.quantity.aim(budget, budget.best, finest, self.rmse)):
-            tally.source = replace(source, aim=self._new_aim())
-        elif self._is_ill_aimed(shortfall) and 4 * tally.cost < budget.left:
-            tally.source = replace(source, aim=self._new_aim())
+            pass
+        elif self._is_ill_aimed(shortfall) and 4 * tally.cost < min(budget.left, allocation.cost):
             count = max(self.allocate(allocation).get(tally, 0), count)
         else:
+            if self._may_hide_atom(bands) and count < _ENOUGH_SCENARIOS:
+                self._least = max(self._least, 2 * count)
             return {tally: self._least} if count < self._least else {}
+        changes = {"aims": self._new_aims(), "noise": needs.noise, "schedule": outlook.schedule}
+        tally.source, tally.work = replace(source, **changes), max(outlook.work, tally.work)
         tally.clear()
         return {tally: count}
 
+    def _measured(self, allocation: Allocation, bands: list[Bands], shortfall: float) -> Needs:
+        """The needs, with the rates of Sobol' points that the samples have shown."""
+        tally, needs = self._tally, self._needs
+        (first, doublings, extrapolates, dither, _), noise = (
+            tally.source.schedule,
+            tally.source.noise,
+        )
+        if excesses := [each.excess_noise for each in bands if each.excess_noise is not None]:
+            excess = max(max(excesses) * (1 + dither**2) - dither**2, 0.1)
+            noise = noise.refitted(tally.source.resolution, excess)
+        needs = needs._replace(noise=noise, randomisations=tally.sampling.groups, outer_rate=1.0)
+        if tally.sampling.randomisations and tally.points > 1:
+            total = float(allocation.variances.max())
+            inner = needs.outlook(first, doublings, extrapolates).inner_variance
+            gain = needs.outer_variance / max(total - inner, total / 4)
+            rate = 1 + min(max(math.log(gain, tally.points), 0.0), 1.0)
+            needs = needs._replace(outer_rate=rate)
+        return needs.within(self.budget.left + tally.cost) if shortfall > 1 else needs
+
+    def _better(self, needs: Needs, current: Outlook) -> tuple[Needs, Outlook] | None:
+        """Another schedule, if what Sobol' points have been seen to gain calls for one."""
+        tally = self._tally
+        if not needs.noise.sobol or self._restarts >= _MOST_RESTARTS:
+            return None
+        best, to_go = needs.cheapest(), current.cost - tally.cost
+        if tally.sampling.optional and needs.noise.gain(best.schedule.cap) < _LEAST_GAIN:
+            random = needs._replace(noise=needs.noise._replace(sobol=False, rate=1.0))
+            if to_go > 4 * tally.cost:
+                return random, random.cheapest()
+        excess = needs.excess_bias(current.schedule.cap, current.schedule.extrapolates)
+        if excess < _BIAS_SLACK and best.cost > _WORTH_RESTARTING * to_go:
+            return None
+        return None if best.schedule[:3] == current.schedule[:3] else (needs, best)
+
     def _look_for_ties(self, finest: Term) -> Rounds[None]:
         """A payoff can make an exact atom of noisy inner means, and the dither then hides it."""
-        source, (value, stderr, _) = self._tally.source, self._quantile()
-        reach = 4 * max(stderr, source.noise / math.sqrt(source.resolution))
-        work = self.budget.target.model.work(finest.legs)
-        count = self.budget.afford(min(32 / self._tail()[0], 2**22 / work + 64), work)
-        window = source.aim.sign, value - reach, value + reach
-        job = LookInside("look-inside", count * work, finest.legs, *window, count)
-        if Contents(*(yield from self.budget.run_one(job))).has_lasting_atom:
-            raise Ties
+        work, width = self.budget.target.model.work(finest.legs), self._tally.source.band_width
+        for (aim, value, stderr, _), tail in zip(
+            self._quantiles(), self._needs.tails, strict=False
+        ):
+            count = self.budget.afford(min(32 / tail.shape.tail, 2**22 / work + 64), work)
+            reach = 4 * max(stderr, width)
+            window = aim.sign, value - reach, value + reach
+            job = LookInside("look-inside", count * work, finest.legs, *window, count)
+            if Contents(*(yield from self.budget.run_one(job))).has_lasting_atom:
+                raise Ties
 
-    def _quantile(self) -> tuple[float, float, float]:
-        """Where the samples put the threshold on sign·X, its standard error, and its bias."""
-        assert isinstance(self.quantity, Quantiles)
-        best = self.budget.best
-        return self.quantity.thresholds[0].value, best.stderr[-1], abs(best.bias[-1])
+    def _quantiles(self) -> list[tuple[Aim, float, float, float]]:
+        """For each aim: where the samples put it, with what standard error, and with what bias."""
+        if not isinstance(self.quantity, Quantiles):
+            return []
+        best, aims = self.budget.best, self._tally.source.aims
+        values = [threshold.value for threshold in self.quantity.thresholds]
+        errors = best.stderr[-len(aims) :], np.abs(best.bias[-len(aims) :])
+        return list(zip(aims, values, *errors, strict=True))
 
     def _is_ill_aimed(self, shortfall: float) -> bool:
-        if not isinstance(self.quantity, Quantiles):
-            return False
-        (value, stderr, _), aim = self._quantile(), self._tally.source.aim
-        if not self._tally.source.noise:
-            return False
-        vague = aim.uncertainty > max(_AIMED * self.rmse * shortfall, 2 * stderr)
-        return vague or abs(value - aim.centre) > 5 * max(aim.uncertainty, stderr)
+        width = self._tally.source.band_width
+        return bool(width) and any(
+            aim.uncertainty > max(_AIMED * self.rmse * shortfall, 4 * stderr, width)
+            or abs(value - aim.centre) > aim.uncertainty + 2 * stderr + min(2 * width, 8 * stderr)
+            for aim, value, stderr, _ in self._quantiles()
+        )
 
-    def _new_aim(self) -> Aim:
-        aim = self._tally.source.aim
-        if not isinstance(self.quantity, Quantiles):
-            return aim
-        value, stderr, bias = self._quantile()
-        uncertainty = max(stderr, aim.uncertainty / 8, min(bias, aim.uncertainty))
-        return aim._replace(centre=value, uncertainty=uncertainty)
+    def _new_aims(self) -> tuple[Aim, ...]:
+        aims = [
+            Aim(aim.sign, value, max(2 * stderr + min(bias, aim.uncertainty), aim.uncertainty / 16))
+            for aim, value, stderr, bias in self._quantiles()
+        ]
+        return tuple(aims or self._tally.source.aims)
 
-    def _needs_higher_cap(self, shortfall: float, is_final: bool) -> bool:
-        """A higher cap costs more than a small bias, so noise alone must seldom ask for one."""
+    def _needs_higher_cap(self, bands: list[Bands], shortfall: float, is_final: bool) -> bool:
+        """A higher cap costs more than a small bias does, so noise alone must seldom ask for one."""
 
         def size(bias: Bias) -> float:
             return bias.size - (min(bias.noise, 0.4 * shortfall) if is_final else 3 * bias.noise)
 
-        worst = max(self._biases[self.quantity.steered], key=size)
-        if self._is_blurred():
+        worst, cap = (
+            max(self._biases[self.quantity.steered], key=size),
+            self._tally.source.resolution,
+        )
+        if any(each.is_blurred for each in bands) or self._is_narrow(bands, shortfall):
             self._blurs += 1
             if self._blurs > _MOST_BLURS:
                 raise Doubt(Flag.ATOM, ATOM)
         elif size(worst) <= _MOST_BIAS * shortfall:
             return False
-        if worst.stuck or 4 * (cap := self._tally.source.resolution) > MAX_RESOLUTION:
-            cap = self._tally.source.resolution
+        if worst.stuck or 4 * cap > MAX_RESOLUTION:
             raise Doubt(
                 Flag.BIAS,
                 f"the bias does not fall fast enough from level to level, up to {cap:,} inner "
@@ -188,83 +264,67 @@ class AdaptiveEstimator(Estimator):
             )
         return True
 
-    def _tail(self) -> tuple[float, float]:
-        """The weight beyond the threshold, and its standard error."""
+    def _is_narrow(self, bands: list[Bands], shortfall: float) -> bool:
+        """Whether the scale that the bands give the tail implies a bias that does not fit."""
+        tally, best = self._tally, self.budget.best
+        width, allowed = tally.source.band_width, shortfall * self._needs.tolerance
+        moments = tally.views[0].moments
         if isinstance(self.quantity, Quantiles):
-            return self.quantity.thresholds[0].tail, self.quantity.thresholds[0].measured_noise
-        moments = self._tally.views[0].moments
-        return moments.mean[0], moments.stderr[0]
-
-    def _is_blurred(self) -> bool:
-        """Whether the density changes within the finest noise, so that no expansion in 1/K holds.
-
-        An atom looks so at every cap, as a normal bump whose logarithm has a curvature of 1. If it
-        is too soon to say, this asks for more samples.
-        """
-        bands, middle = self._tally.gauges, slice(BANDS // 2 - 1, BANDS // 2 + 1)
-        if not bands.mean.any():
-            return False
-        # One more scenario is allowed for in each band, so that an empty one proves nothing.
-        event = (bands.stderr**2).sum() / bands.mean.sum()
-        masses = bands.mean + 0.02 * bands.mean.max() + event
-        logs, errors = np.log(masses), np.hypot(bands.stderr, event) / masses
-        slope = np.ptp(logs[middle]) - 3 * np.hypot(*errors[middle])
-        bends = np.abs(np.diff(logs, 2))
-        noise = np.sqrt(np.convolve(errors**2, [1, 4, 1], "valid"))
-        # The bias of order 1/K² that the tail's measured scale implies, as in choosing the cap.
-        tail, stderr = self._tail()
-        band = max(float(np.mean(bands.mean[middle] - bands.stderr[middle])), 0.0)
-        narrow = tail > 3 * stderr and band**4 / tail**3 / 8 > 0.4 * stderr
-        if narrow or slope >= 0.75 or (bends - 3 * noise).max() >= 0.25:
-            return True
-        if (bends + 2 * noise)[1:3].max() > 0.6 and self._tally.count < 2**15:
-            self._least = max(self._least, 2 * self._tally.count)
+            tails = [(each.tail, each.measured_noise) for each in self.quantity.thresholds]
+            allowed = max(allowed, best.stderr[self.quantity.steered].max())
+        else:
+            tails = [(moments.mean[0], moments.stderr[0])]
+            allowed *= max(best.stderr[0] / self.rmse / shortfall, 1.0)
+        for each, (tail, stderr) in zip(bands, tails, strict=True):
+            scales = each.least_mass / tail if tail > 3 * stderr else 0.0  # in one width
+            bias = width * (scales**3 / 8 if tally.source.schedule.extrapolates else scales / 2)
+            if bias > _MOST_BIAS * allowed:
+                return True
         return False
 
-    def _describe(self) -> str:
-        source = self._tally.source
-        count = len(source.proposal.shares)
-        sampling = f"importance sampling from {count} normal law(s) and the model's own"
-        return (
-            f"{source.first:,} to {source.resolution:,} inner samples chosen adaptively, with a "
-            f"Richardson step and {sampling if count else 'no importance sampling'}"
+    def _may_hide_atom(self, bands: list[Bands]) -> bool:
+        width = self._tally.source.band_width
+        harmless = width <= HARMLESS_NOISE * self._needs.tolerance
+        return any(
+            each.may_hide_atom and not (harmless and each.least_mass < 1.5 * width * tail.density)
+            for each, tail in zip(bands, self._needs.tails, strict=True)
         )
 
-
-def _source(budget: Budget, found: NestedTail, aim: Aim, tolerance: float) -> AdaptiveInner:
-    """`tolerance` is the target RMSE, as a distance along the tail."""
-    model = budget.target.model
-    assert isinstance(model, NestedModel)
-    scale, outer_cost = found.shape.scale, model.outer_cost
-    first = first_inner_samples(found, outer_cost)
-    # A high cap is wasted on a budget that cannot buy the accuracy.
-    least = 4 * (first + outer_cost) * found.moments[1] / max(budget.left, 1)
-    tolerance = max(tolerance, math.sqrt(least) * scale / found.shape.tail)
-    # The terms of order 1/K² in the bias of an exponential tail. A cap chosen by measured steps
-    # alone could stop before rare inner events have begun to show in them.
-    second_order = ((found.noise / scale) ** 4 / 8 + found.skew / scale**3 / 6) * scale
-    cap = max(math.sqrt(second_order / (0.14 * tolerance)), 6 * first, found.inner)
-    cap = min(cap, MAX_RESOLUTION / 4)
-    doublings = round(math.log2(cap / first))
-    first = max(math.ceil(cap / 2**doublings), 2)
-    effort = 1.3 * math.sqrt((first + outer_cost) / found.moments[not aim.shortfall])
-    return AdaptiveInner(aim, found.proposal, first, doublings, found.variance, found.noise, effort)
+    def _describe(self) -> str:
+        source, outer = self._tally.source, self._tally.sampling.randomisations
+        parts = [
+            f"{source.schedule.first:,} to {source.resolution:,} inner samples chosen adaptively"
+        ]
+        parts += ["a Richardson step"] * source.schedule.extrapolates
+        if used := ["the scenarios"] * bool(outer) + ["the inner samples"] * source.noise.sobol:
+            parts.append(f"Sobol' points for {' and '.join(used)}")
+        if count := len(source.proposal.shares):
+            parts.append(f"importance sampling from {count} normal law(s) and the model's own")
+        return ", ".join(parts)
 
 
-def solve_nested_tail(budget: Budget, target: TailRisk | Probability, rmse: float) -> Rounds[None]:
+def solve_nested_tail(
+    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling
+) -> Rounds[None]:
     """Leaves the answer in `budget.best`, or raises a `Doubt`."""
     assert isinstance(target.model, NestedModel)
-    found = yield from find_nested_tail(budget, target, rmse)
-    shape, quantity = found.shape, Quantity(Probe())
-    if not shape.scale > 0:
+    tails, sobol = [], bool(sampling.randomisations)
+    for sign, tail in tails_of(target) if isinstance(target, TailRisk) else [(0, min(rmse, 0.1))]:
+        tails.append((yield from find_nested_tail(budget, sign, tail, sobol)))
+    shapes = [found.shape for found in tails]
+    if not all(shape.scale > 0 for shape in shapes):
         raise Ties
+    quantity: Quantity
     if isinstance(target, TailRisk):
-        quantity, tolerance = quantiles_about(target, [shape], rmse), rmse
-        aim = Aim(found.sign, shape.quantile, shape.stderr, target.kind == "es")
+        quantity, tolerance = quantiles_about(target, shapes, rmse), rmse
+        aims = tuple(Aim(each.sign, each.shape.quantile, 1.5 * each.shape.stderr) for each in tails)
     else:
-        quantity, tolerance = _TailProbability(target, found.sign), shape.scale * rmse / shape.tail
-        aim = Aim(found.sign, found.sign * target.threshold, 0.0, False)
-    quantity.weight = found.weight
-    source = _source(budget, found, aim, min(tolerance, shape.scale / 30))
-    work = source.resolution + target.model.outer_cost
-    yield from refine(AdaptiveEstimator(budget, quantity, rmse, source, work))
+        quantity, tolerance = _TailProbability(target, tails[0].sign), rmse / tails[0].density
+        aims = (Aim(tails[0].sign, tails[0].sign * target.threshold, 0.0),)
+    quantity.weight = min(found.weight for found in tails)
+    noise = max((found.noise for found in tails), key=lambda each: each.deviation)
+    # Points are more even in few dimensions. The first round measures what they do gain.
+    rate = 1 + 0.8 * sobol / min(target.model.outer_dim, 4)
+    figures = tolerance, target.model.outer_cost, rate, sampling.groups
+    needs = Needs(tails, noise, target.kind == "es", *figures)
+    yield from refine(AdaptiveEstimator(budget, quantity, rmse, needs, aims, sampling))
