@@ -149,8 +149,8 @@ class AdaptiveInner(Source):
         before = self._dithered(scenarios, halves, values[kept], doublings - 1, stream)
         values = scenarios.payoff(self._double(scenarios, y, members, halves, doublings)[0])
         last = self._dithered(scenarios, halves, values, doublings, stream)
-        for x, shares in zip([*before, *last], self._last_shares(), strict=True):
-            parts += [Part(x[None], shares, factors, members)] * any(shares)
+        for x, views in zip([*before, *last], self._last_shares(), strict=True):
+            parts += [Part(x[None], views, factors, members)] * any(views)
         return Batch(count, parts, scenarios.cost, self._gauges(last, factors, members, count))
 
     def _last_shares(self) -> list[tuple[float, ...]]:

@@ -19,7 +19,7 @@ from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.loop import Estimator, refine
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
-from mlsa_dist.methods.core.sampling import Sampling
+from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
 from mlsa_dist.methods.core.summary import Probe
 from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import Counts, Tally
@@ -241,7 +241,7 @@ class AdaptiveEstimator(Estimator):
         return tuple(aims or self._tally.source.aims)
 
     def _needs_higher_cap(self, bands: list[Bands], shortfall: float, is_final: bool) -> bool:
-        """A higher cap costs more than a small bias does, so noise alone must seldom ask for one."""
+        """A higher cap costs more than a small bias, so noise alone must seldom ask for one."""
 
         def size(bias: Bias) -> float:
             return bias.size - (min(bias.noise, 0.4 * shortfall) if is_final else 3 * bias.noise)
@@ -304,7 +304,7 @@ class AdaptiveEstimator(Estimator):
 
 
 def solve_nested_tail(
-    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling
+    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling = INDEPENDENT
 ) -> Rounds[None]:
     """Leaves the answer in `budget.best`, or raises a `Doubt`."""
     assert isinstance(target.model, NestedModel)

@@ -219,7 +219,8 @@ def find_nested_tail(budget: Budget, sign: float, tail: float, sobol: bool) -> R
 
     `sign` and `tail` are those of `_Climb`. With `sobol`, the inner samples are Sobol' points.
     """
-    assert isinstance(model := budget.target.model, NestedModel)
+    model = budget.target.model
+    assert isinstance(model, NestedModel)
     usual = 10 * _elite_size(model.outer_dim)
     proposal, inner, count, climbs = Proposal.plain(), 8, usual, 0
     while True:

@@ -8,25 +8,56 @@ import mlsa_dist as mlsa
 from benchmarks.hard_models import gaussian
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling.histogram import EDGES, Grid
-from mlsa_dist.methods.auto.adaptive import AdaptiveInner, Aim
+from mlsa_dist.methods.auto.adaptive import AdaptiveInner, Aim, Schedule
+from mlsa_dist.methods.auto.bands import Bands
 from mlsa_dist.methods.core.decay import remaining_bias
+from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
 from mlsa_dist.methods.core.tailgrid import TailProbe
 from mlsa_dist.methods.core.tally import Block, Tally
 from mlsa_dist.methods.pilots.fitting import learn
+from mlsa_dist.methods.pilots.inner_noise import InnerNoise
 from mlsa_dist.methods.pilots.proposal import DEFENCE, Proposal
 from mlsa_dist.models.scenarios import Scenarios
 
 STREAM = Stream.named("sweep")
 
 
+def refined(noise, schedule, count, sampling=INDEPENDENT):
+    """The tail of Y + 2Z beyond 2."""
+    proposal = Proposal(np.ones(1), np.array([[2.0]]), np.array([0.8]), np.ones(1))
+    source = AdaptiveInner((Aim(1.0, 2.0, 0.0),), False, proposal, noise, schedule)
+    tally, probe = Tally("adaptive", source, 1.0, sampling), TailProbe(True, (Grid(2.0, 0.1 / 16),))
+    tally.add(Block("b", 1, source, probe, count, sampling).run(mlsa.Mean(gaussian()), STREAM))
+    return tally
+
+
+@pytest.mark.parametrize("extrapolates", [False, True])
+def test_the_halves_of_sobol_points_measure_their_noise_and_its_bias(extrapolates):
+    """The noise of a net is not normal, so the oracle integrates over draws of it."""
+    scenarios = Scenarios(mlsa.Mean(gaussian()).program, STREAM.child("oracle"), sobol=True)
+    y = np.zeros((1, 200_000))
+
+    def tails(half):
+        a, b = (scenarios.inner(y, half, net=net)[0] for net in (0, 1))
+        draws = np.array([(a + b) / 2, a])
+        return stats.norm.sf(2.0 - np.hstack([draws, -draws])).mean(1), draws[0].var()
+
+    ((fine, halves), variance), (coarse, quarters) = tails(4), tails(2)[0]
+    noise = InnerNoise((4.0,), 2.0, 0.0, True, 2.0)
+    tally = refined(noise, Schedule(2, 2, extrapolates, 0.0, 30.0), 2**18, Sampling(32, STREAM))
+    expected = [fine, (coarse - quarters) * (1 - tally.source.decay)]
+    if extrapolates:
+        expected = [2 * fine - halves, 2 * fine - halves - (2 * coarse - quarters)]
+    for view, mean in zip(tally.views, expected, strict=True):
+        assert abs(view.moments.mean[0] - mean) < 4 * view.moments.stderr[0] + 5e-5
+    (bands,) = Bands.of(tally.gauges)
+    assert bands.excess_noise * noise.of_mean(8) ** 2 == pytest.approx(variance, rel=0.05)
+
+
 @pytest.mark.parametrize("believed_variance", [4.0, 0.01])
 def test_stopping_early_adds_no_bias_even_if_the_noise_is_misjudged(believed_variance):
-    proposal = Proposal(np.ones(1), np.array([[2.0]]), np.array([0.8]), np.ones(1))
-    source = AdaptiveInner(Aim(1.0, 2.0, 0.0, False), proposal, 2, 3, believed_variance, 0.0, 10.0)
-    tally, grid = Tally("adaptive", source, 1.0), Grid(2.0, 0.1 / 16)
-    tally.add(
-        Block("b", 1, source, TailProbe(True, (grid,)), 400_000).run(mlsa.Mean(gaussian()), STREAM)
-    )
+    noise = InnerNoise((believed_variance,), 0.0, 0.0)
+    tally = refined(noise, Schedule(2, 3, True, 0.0, 10.0), 400_000)
 
     def extrapolated(inner, threshold=2.0):
         return np.dot(
