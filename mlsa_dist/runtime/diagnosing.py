@@ -46,7 +46,7 @@ def diagnose(
     workers: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Measure a target's levels, fit their orders, and check that they teleladder.
+    """Measure a target's levels, fit their orders, and check that they telescope.
 
     There are `levels` levels of `samples` samples each. Level 0 has `coarsest` inner samples or
     time steps, and each other `ratio` times more. The dataset's attribute `advice` says what the
@@ -56,6 +56,9 @@ def diagnose(
 
     if not isinstance(target, Target):
         raise InputError(f"`diagnose` takes a target such as Mean(model), not {target!r}.")
+    if isinstance(target, TailRisk) and target.has_alpha_list:
+        target = target.at(max(target.alphas, key=lambda alpha: abs(alpha - 0.5)))
+        log.warning(f"Of the values of `alpha`, {target.alpha} is diagnosed, as the furthest out.")
     seed = check_count("seed", seed, 0, 2**128)
     coarsest = check_count("coarsest", coarsest, 1, MAX_RESOLUTION)
     ratio = None if ratio is None else check_count("ratio", ratio, 2, 64)

@@ -22,7 +22,7 @@ from mlsa_dist.outcome import Floats, Outcome
 from mlsa_dist.runtime.clusters import Cluster
 from mlsa_dist.runtime.running import drive
 from mlsa_dist.surface import surface_of
-from mlsa_dist.targets import Function, Target
+from mlsa_dist.targets import Function, TailRisk, Target
 from mlsa_dist.targets.base import check_number
 
 if TYPE_CHECKING:
@@ -45,8 +45,9 @@ class Solution:
     """What `solve` found.
 
     `estimate`, `stderr` and `bias` are floats for a scalar target, an ES included, and arrays for a
-    vector one. For a `Function`, `estimate` is a `Surface` and the other two are root mean squares
-    over the box. `bias` estimates the size of the bias, and is infinite if nothing bounds it.
+    vector one or a list of `alpha`. For a `Function`, `estimate` is a `Surface` and the other two
+    are root mean squares over the box. `bias` estimates the size of the bias, and is infinite if
+    nothing bounds it.
     """
 
     estimate: Any
@@ -82,6 +83,13 @@ class Solution:
     def components(self) -> dict[str, float]:
         """The estimate by name, which for an ES includes the VaR."""
         return dict(zip(self._target.components, self._outcome.estimate.tolist(), strict=True))
+
+    @property
+    def table_stderr(self) -> Any:
+        """How far a `ScenarioTable` of this size could be from the law that it was drawn from, as
+        a standard error. It is no part of `stderr`, and is None if the rows were not screened."""
+        found = self._outcome.extras.get("table_stderr")
+        return None if found is None else _headline(self._target, np.asarray(found.values))
 
     @cached_property
     def levels(self) -> xr.Dataset:
@@ -139,6 +147,13 @@ def _bias(outcome: Outcome) -> Floats:
     return np.abs(np.asarray(outcome.extras["bias"].values, np.float64))
 
 
+def _headline(target: Target, figures: Floats) -> Any:
+    """What was asked for: a float, or an array for a vector or for a list of `alpha`."""
+    if isinstance(target, TailRisk):
+        return figures[: len(target.alphas)] if target.has_alpha_list else float(figures[0])
+    return float(figures[0]) if len(figures) == 1 else figures
+
+
 def _positive(name: str, value: float) -> float:
     if check_number(name, value) <= 0:
         raise InputError(f"`{name}` must be positive, not {value:g}.")
@@ -183,8 +198,8 @@ def solve(
     if isinstance(target, Function):
         errors = (float(np.sqrt(np.mean(each**2))) for each in figures[1:])
         figures = [surface_of(target.over, outcome), *errors]
-    elif len(outcome.estimate) == 1 or target.kind == "es":
-        figures = [float(each[0]) for each in figures]
+    else:
+        figures = [_headline(target, each) for each in figures]
     if outcome.flags:
         log.warning(outcome.message or "; ".join(outcome.flags.explain()))
     estimate, stderr, bias = figures

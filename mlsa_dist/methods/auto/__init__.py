@@ -17,6 +17,7 @@ from pydantic import Field
 from mlsa_dist.methods.auto.designs import menu
 from mlsa_dist.methods.auto.nested import solve_nested_tail
 from mlsa_dist.methods.auto.roots import RootOfMean
+from mlsa_dist.methods.auto.tables import solve_table, suits_rows
 from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.methods.core.atoms import Ties
 from mlsa_dist.methods.core.budget import Budget
@@ -54,6 +55,8 @@ def _is_one_nested_tail(target: Target) -> bool:
 
 
 def _estimate(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
+    if suits_rows(budget, target):
+        return (yield from solve_table(budget, target, rmse))
     if _is_one_nested_tail(target):
         assert isinstance(target, TailRisk | Probability)
         try:
@@ -79,7 +82,8 @@ def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:
     )
     # Only a lack of budget leaves the error bar standing.
     bias = abs(best.bias) + (np.inf if doubt and doubt.flag != Flag.BUDGET else 0.0)
-    return replace(best, bias=bias, levels=levels, extras={})
+    extras = {name: each for name, each in best.extras.items() if name == "table_stderr"}
+    return replace(best, bias=bias, levels=levels, extras=extras)
 
 
 def search(budget: Budget, target: Target, rmse: float) -> Rounds[Outcome]:
