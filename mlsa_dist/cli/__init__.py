@@ -18,7 +18,18 @@ import typer
 from mlsa_dist import __version__
 from mlsa_dist.errors import InputError, MlsaError
 
-_ORDER = ("init", "run", "solve", "diagnose", "status", "summary", "report", "list")
+_ORDER = (
+    "init",
+    "run",
+    "solve",
+    "diagnose",
+    "status",
+    "summary",
+    "report",
+    "merge",
+    "drop",
+    "list",
+)
 
 
 def _show_version(wanted: bool) -> None:

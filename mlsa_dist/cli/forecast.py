@@ -8,18 +8,21 @@ from typing import TYPE_CHECKING, Any
 from mlsa_dist.cli.columns import print_columns
 
 if TYPE_CHECKING:
+    from mlsa_dist.runtime.scope import Scope
     from mlsa_dist.store.files import Location
     from mlsa_dist.study import Study
 
 
-def print_forecast(study: Study, store: Location, cluster: str, workers: int | None) -> None:
+def print_forecast(
+    study: Study, store: Location, cluster: str, workers: int | None, scope: Scope
+) -> None:
     from mlsa_dist.runtime.clusters import choose
     from mlsa_dist.runtime.forecast import forecast
     from mlsa_dist.runtime.pool import cores
     from mlsa_dist.runtime.progress import duration
 
     choose(cluster, workers)
-    rows = forecast(study, store)
+    rows = forecast(study, store, scope)
     formats: list[Callable[[Any], str]] = ["{:,}".format, "{:,}".format, "{:.3g}".format, duration]
     figures = [row[2:6] for row in rows]
     totals = [sum(value or 0 for value in column) for column in zip(*figures, strict=True)]

@@ -26,6 +26,13 @@ def command(
     accuracy: Annotated[
         list[str] | None, Option(metavar="EPS", help="Only this accuracy. May be repeated.")
     ] = None,
+    shard: Annotated[
+        str | None, Option(metavar="I/N", help="Only this fixed part of the replicas, as in 2/10.")
+    ] = None,
+    redo: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL", help="Forget this method's results, and compute them again."),
+    ] = None,
     no_fuse: Annotated[
         bool, Option("--no-fuse", help="Make every level a Dask task, however short.")
     ] = False,
@@ -35,20 +42,24 @@ def command(
 ) -> None:
     """Run a study, or resume or extend it, and print its summary."""
     from mlsa_dist.runtime.running import execute
+    from mlsa_dist.runtime.scope import Scope
     from mlsa_dist.study import Study
-    from mlsa_dist.study.study import default_store
 
     chosen = Study.from_file(study).select(method, accuracy, replicas)  # type: ignore[arg-type]
-    location = default_store(chosen) if store is None else store
+    scope = Scope.read(chosen, shard, redo)._replace(
+        redo_accuracy=chosen.accuracy if accuracy else None
+    )
+    location = scope.default_store(chosen) if store is None else store
     if dry_run:
         from mlsa_dist.cli.forecast import print_forecast
 
-        print_forecast(chosen, location, cluster, workers)
+        print_forecast(chosen, location, cluster, workers, scope)
         return
     try:
-        failures = execute(chosen, location, cluster, workers, not no_fuse, True)
+        failures = execute(chosen, location, cluster, workers, not no_fuse, True, scope)
     except KeyboardInterrupt:
-        print("Interrupted. What had finished is kept: run again to resume.", file=sys.stderr)
+        again = "run again without --redo" if redo else "run again"
+        print(f"Interrupted. What had finished is kept: {again} to resume.", file=sys.stderr)
         raise typer.Exit(130) from None
 
     from mlsa_dist.cli.status import failure_lines
@@ -56,7 +67,8 @@ def command(
     from mlsa_dist.store import open_results
 
     dataset = open_results(location)
-    print_summary(dataset)
+    if not shard:  # a summary of one shard would only be mistaken for the study's
+        print_summary(dataset)
     if failures:
         heading = f"{failures:,} replica(s) failed. The next run retries them."
         print(heading, *failure_lines(dataset), sep="\n", file=sys.stderr)

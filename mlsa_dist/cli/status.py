@@ -18,10 +18,10 @@ def command(
     store: Annotated[str, typer.Argument(help="A store's folder or URL.", metavar="STORE")],
 ) -> None:
     """Count a store's done, pending and failed replicas, also during a run."""
-    from mlsa_dist.store import open_results
+    from mlsa_dist.store.reader import read_results
     from mlsa_dist.store.schema import Status
 
-    dataset = open_results(store)
+    dataset = read_results(store, check_all=True)
     status = dataset["status"].values
     done = status == Status.DONE
     masks = [done, status == Status.PENDING, status == Status.FAILED]

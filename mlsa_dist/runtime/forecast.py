@@ -10,11 +10,11 @@ from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.base import Job
 from mlsa_dist.runtime.batch import Batch, run_batch
 from mlsa_dist.runtime.engine import Series
-from mlsa_dist.runtime.running import check_targets, missing
+from mlsa_dist.runtime.running import check_targets, outstanding
+from mlsa_dist.runtime.scope import WHOLE, Scope
 from mlsa_dist.store.files import Location
 from mlsa_dist.store.writer import Store
 from mlsa_dist.study import Study
-from mlsa_dist.study.stored import merge
 from mlsa_dist.study.study import plan_study
 
 _PROBE_SECONDS = 0.03
@@ -39,11 +39,9 @@ class Row(NamedTuple):
     """The seconds of its longest task."""
 
 
-def forecast(study: Study, location: Location) -> list[Row]:
+def forecast(study: Study, location: Location, scope: Scope = WHOLE) -> list[Row]:
     """Checks all that a run checks, and writes nothing."""
-    store = Store(location)
-    merged = merge(study, plan_study(study), store)
-    series = missing(study, merged, store)
+    merged, series = outstanding(study, plan_study(study), Store(location), scope)
     check_targets(study, series)
     groups: dict[tuple[str, float], list[Series]] = {}
     for placed, each in zip(merged.plans, series, strict=True):

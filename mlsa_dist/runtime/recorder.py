@@ -1,9 +1,10 @@
 """Commits a run's results to its store every few seconds, while the run goes on."""
 
+import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,14 @@ from mlsa_dist.store.journal import Cell, Entry
 from mlsa_dist.store.schema import Status
 from mlsa_dist.store.writer import Commit, Record, Store
 
+log = logging.getLogger("mlsa_dist")
+
 COMMIT_SECONDS = 2.0
 _MOST_RECORDS = 20_000
+"""A run that finishes replicas faster than they can be stored waits once this many are held."""
+_MOST_RECORDS_IN_OUTAGE = 500_000
+"""While the storage is failing the work goes on, until the replicas held take about a gigabyte."""
+_POLL_SECONDS = 0.05
 
 
 def no_outcome(components: int, message: str = "") -> Outcome:
@@ -27,8 +34,15 @@ def no_outcome(components: int, message: str = "") -> Outcome:
 
 class Recorder(Listener):
     def __init__(
-        self, store: Store, total: int, progress: Progress, check: Callable[[], None]
+        self,
+        store: Store,
+        revisions: Mapping[tuple[int, int, int], int],
+        total: int,
+        progress: Progress,
+        check: Callable[[], None],
     ) -> None:
+        self._revisions = revisions
+        self._cpus = set(store.attrs.get("cpus", ()))
         self.done = self.failures = 0
         self._store = store
         self._total = total
@@ -41,7 +55,7 @@ class Recorder(Listener):
         self._replayable: dict[tuple[Cell, str], dict[str, Result]] = defaultdict(dict)
         for cell, digest, job, cost, seconds, values in store.entries:
             self._replayable[cell, digest][job] = Result(values, cost, seconds)
-        store.entries = []
+        store.entries.clear()
 
     def replay(self, series: Series, number: int) -> dict[str, Result]:
         return self._replayable.pop(((*series.index, number), series.digest), {})
@@ -52,7 +66,7 @@ class Recorder(Listener):
             self._fail(replica, f"the estimate is not finite. {value.message}".strip())
             return
         self.done += 1
-        revision = self._store.revisions[replica.series.index]
+        revision = self._revisions[replica.series.index]
         record = Record(cell, Status.DONE, value, replica.cost, replica.seconds, revision)
         self._commit.records.append(record)
 
@@ -79,7 +93,12 @@ class Recorder(Listener):
     def tick(self, engine: Engine) -> None:
         self._check()
         backlog = len(self._commit.records) >= _MOST_RECORDS
-        if self._writing and (self._writing.done() or backlog):
+        while backlog and self._writing and not self._writing.done():
+            if self._store.is_failing and len(self._commit.records) < _MOST_RECORDS_IN_OUTAGE:
+                break
+            wait([self._writing], _POLL_SECONDS)
+            self._check()
+        if self._writing and self._writing.done():
             self._wait()
         if not self._writing and (backlog or time.monotonic() >= self._due):
             self._begin(engine)
@@ -92,8 +111,18 @@ class Recorder(Listener):
         self._journal(engine.open)
         commit, self._commit = self._commit, Commit()
         if commit.records or commit.jobs:
+            commit.cpus = self._note_cpus(engine.pool.cpu_kinds)
             self._writing = self._thread.submit(self._store.commit, commit)
             self._due = time.monotonic() + COMMIT_SECONDS
+
+    def _note_cpus(self, kinds: set[str]) -> frozenset[str]:
+        if self._cpus and (new := kinds - self._cpus):
+            log.warning(
+                f"{self._store.location} holds results from {', '.join(sorted(self._cpus))}, and "
+                f"this run has {', '.join(sorted(new))}. Last bits and CPU times may differ."
+            )
+            self._cpus = set()  # once is enough
+        return frozenset(kinds)
 
     def _wait(self) -> None:
         if self._writing:
@@ -103,6 +132,17 @@ class Recorder(Listener):
     def close(self, engine: Engine) -> None:
         """Commit all that has finished."""
         with self._thread:
-            self._wait()
+            self._finish_writing()
             self._begin(engine)
-            self._wait()
+            self._finish_writing()
+
+    def _finish_writing(self) -> None:
+        """After an interrupt, storage that fails is not waited for."""
+        while self._writing and not self._writing.done():
+            try:
+                self._check()
+            except KeyboardInterrupt:
+                self._store.hurry()
+                break
+            wait([self._writing], _POLL_SECONDS)
+        self._wait()

@@ -5,28 +5,29 @@ from __future__ import annotations
 import logging
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from mlsa_dist.errors import MlsaError
+from mlsa_dist.errors import InputError, MlsaError
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.runtime.batch import Parts
 from mlsa_dist.runtime.clusters import Cluster, choose
 from mlsa_dist.runtime.engine import Engine, Listener, Replica, Series
 from mlsa_dist.runtime.progress import Progress, duration
-from mlsa_dist.runtime.recorder import Recorder, no_outcome
+from mlsa_dist.runtime.recorder import Recorder
+from mlsa_dist.runtime.scope import WHOLE, Scope, Shard
 from mlsa_dist.runtime.signals import deferred_interrupts
 from mlsa_dist.store import open_results
 from mlsa_dist.store.files import Location
 from mlsa_dist.store.schema import Status
-from mlsa_dist.store.writer import Commit, Record, Store
+from mlsa_dist.store.writer import Store
 from mlsa_dist.study import Study
 from mlsa_dist.study.stored import Merged, digest, merge
-from mlsa_dist.study.study import default_store, plan_study
+from mlsa_dist.study.study import Planned, plan_study
 from mlsa_dist.study.values import within
 from mlsa_dist.targets import Target
 
@@ -46,6 +47,8 @@ def run(
     workers: int | None = None,
     fuse: bool = True,
     progress: bool = True,
+    shard: str | None = None,
+    redo: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Compute what a store lacks of a study, and return all that the store then holds.
 
@@ -54,32 +57,48 @@ def run(
     address, the path of a recipe or a scheduler file, or a `distributed.Client`. Neither it,
     `workers` nor `fuse` changes a number.
 
+    With `shard="2/10"` it computes a fixed tenth of the replicas, by default into a store of that
+    shard's own. The stored results of the labels in `redo` are forgotten, and computed again.
+
     A replica that fails has `status` 2 and its reason in `message`, and the next run retries it.
     """
     study = study if isinstance(study, Study) else Study.from_file(study)
-    store = default_store(study) if store is None else store
-    if failures := execute(study, store, cluster, workers, fuse, progress):
+    scope = Scope.read(study, shard, redo)
+    store = scope.default_store(study) if store is None else store
+    if failures := execute(study, store, cluster, workers, fuse, progress, scope):
         log.warning(f"{failures:,} replica(s) failed: see `message` where `status` is 2.")
     return open_results(store)
 
 
-def missing(study: Study, merged: Merged, store: Store) -> list[Series]:
+def outstanding(
+    study: Study, planned: Sequence[Planned], store: Store, scope: Scope = WHOLE
+) -> tuple[Merged, list[Series]]:
+    """Where a study goes in a store, and each plan's replicas to compute. It writes nothing."""
+    if "solve" in store.attrs:
+        raise InputError(f"{store.location} was written by `solve`. Choose another store.")
+    store.forget(scope.redo, scope.redo_accuracy)
+    merged = merge(study, planned, store)
+    return merged, missing(study, merged, store, scope.shard or Shard())
+
+
+def missing(study: Study, merged: Merged, store: Store, shard: Shard) -> list[Series]:
     """The replicas of each plan that are not done."""
     series = []
-    cases = merged.layout.attrs["identity"]["cases"]
+    cases = {id(case): (n, merged.target_digest(case)) for n, case in enumerate(study._cases)}
     for planned, index, plan_digest in merged.plans:
         case, method, accuracy, plan = planned
-        wanted = np.ones(study.replicas, bool)
+        position, target_digest = cases[id(case)]
+        wanted = shard.owns(position, study.replicas)
         if all(i < size for i, size in zip(index, store.status.shape, strict=False)):
             stored = store.status[index][: study.replicas]
-            wanted[: len(stored)] = stored != Status.DONE
+            wanted[: len(stored)] &= stored != Status.DONE
         where = f"-case={index[0]}" if case.swept else ""
         series.append(
             Series(
                 label=method.label,
                 title=f"{method.label}{where}-accuracy={accuracy:g}",
                 digest=plan_digest,
-                target_digest=cases[case.key]["digest"],
+                target_digest=target_digest,
                 target=case.target,
                 rounds=plan.rounds,
                 jobs=plan.jobs,
@@ -110,7 +129,13 @@ def check_targets(study: Study, series: list[Series]) -> None:
 
 
 def execute(
-    study: Study, location: Location, cluster: Cluster, workers: int | None, fuse: bool, show: bool
+    study: Study,
+    location: Location,
+    cluster: Cluster,
+    workers: int | None,
+    fuse: bool,
+    show: bool,
+    scope: Scope = WHOLE,
 ) -> int:
     """Run a study into a store. Returns the number of replicas that failed."""
     start = time.monotonic()
@@ -118,27 +143,30 @@ def execute(
     planned = plan_study(study)
     with closing(Store(location)) as store:
         store.lock()
-        merged = merge(study, planned, store)
-        series = [each for each in missing(study, merged, store) if len(each.replicas)]
+        stored = np.count_nonzero(store.status == Status.DONE)
+        merged, series = outstanding(study, planned, store, scope)
+        series = [each for each in series if len(each.replicas)]
         total = sum(len(each.replicas) for each in series)
+        shard, of_shard = scope.shard or Shard(), " of this shard" if scope.shard else ""
         if not total:
             store.extend(merged.layout)
-            log.info(f"Nothing to compute: {store.location} has every replica.")
+            log.info(f"Nothing to compute: {store.location} has every replica{of_shard}.")
             return 0
         check_targets(study, series)
         with connect() as pool:
-            if merged.stale:
-                blank = no_outcome(len(merged.layout.components))
-                store.commit(Commit([Record(cell, Status.PENDING, blank) for cell in merged.stale]))
             store.extend(merged.layout)
-            if kept := len(planned) * study.replicas - total:
+            if forgotten := stored - np.count_nonzero(store.status == Status.DONE):
+                log.info(f"Forgot {forgotten:,} replicas of {', '.join(scope.redo)}.")
+            owned = sum(shard.owns(n, study.replicas).sum() for n in range(len(study._cases)))
+            if kept := owned * len(study.labels) * len(study.accuracy) - total:
                 log.info(f"{store.location} has {kept:,} replicas already; {total:,} to compute.")
             with deferred_interrupts() as check, Progress(study.name, show) as progress:
-                recorder = Recorder(store, total, progress, check)
+                recorder = Recorder(store, merged.revisions, total, progress, check)
                 engine = Engine(pool, series, recorder, fuse)
                 try:
                     engine.run()
                 except KeyboardInterrupt:
+                    store.hurry()
                     with suppress(MlsaError):
                         engine.salvage(_SALVAGE_SECONDS)
                     raise

@@ -1,12 +1,16 @@
-"""The files of a store, on a local disk or at an fsspec URL. Every write is all or nothing."""
+"""The files of a store, on a disk, in an archive or at a URL. Every write is all or nothing."""
 
+import errno
 import os
+import time
 import uuid
+import zipfile
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mlsa_dist.errors import InputError
 
@@ -14,12 +18,25 @@ Location = str | os.PathLike[str]
 
 PRIVATE = "journal"
 """The subgroup that holds all that is not an array: the journal, the lock and partial files."""
+BUSY_SECONDS = 20.0
+"""How long to wait for a file that another program has open. Readers and virus scanners let go
+within moments, and a longer wait would only delay the report of a file that is truly forbidden."""
+
+T = TypeVar("T")
 
 
 class Files(ABC):
     """A folder of files, named by keys with forward slashes. Failures are `OSError`s."""
 
     location: str
+    readers = 1
+    """How many threads it pays to read with."""
+    patience = 0.0
+    """For how many seconds an operation is tried again while the storage fails."""
+    failing = False
+    """Whether one is being tried again now."""
+    guard: Callable[[], None] | None = None
+    """Raises if this process has ceased to be the store's writer."""
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:
@@ -30,6 +47,10 @@ class Files(ABC):
         """Replace a file in one step."""
 
     @abstractmethod
+    def create(self, key: str, data: bytes) -> None:
+        """Write a file that must be new. Raises `FileExistsError` otherwise."""
+
+    @abstractmethod
     def remove(self, key: str) -> None:
         """Remove a file if it is there."""
 
@@ -37,9 +58,22 @@ class Files(ABC):
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds."""
 
-    @abstractmethod
-    def barrier(self) -> None:
+    def barrier(self) -> None:  # noqa: B027
         """Make the writes so far survive a power cut, ahead of any later one."""
+
+
+def _once_free(action: Callable[[], T]) -> T:
+    """Windows and SMB shares refuse to replace or remove a file while a reader has it open."""
+    deadline, pause = time.monotonic() + BUSY_SECONDS, 0.01
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            busy = isinstance(error, PermissionError) or error.errno == errno.EBUSY
+            if not busy or time.monotonic() > deadline:
+                raise
+        time.sleep(pause)
+        pause = min(2 * pause, 0.5)
 
 
 class LocalFiles(Files):
@@ -49,8 +83,10 @@ class LocalFiles(Files):
         self._touched: set[Path] = set()
 
     def read(self, key: str) -> bytes | None:
+        read = (self.path / key).read_bytes
         try:
-            return (self.path / key).read_bytes()
+            # Windows also refuses to open a file in the instant in which it is replaced.
+            return _once_free(read) if os.name == "nt" else read()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -65,14 +101,22 @@ class LocalFiles(Files):
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(final)
+            _once_free(lambda: partial.replace(final))
         except BaseException:
             partial.unlink(missing_ok=True)
             raise
         self._touched.add(final.parent)
 
+    def create(self, key: str, data: bytes) -> None:
+        with (self.path / key).open("xb") as file:
+            file.write(data)
+
     def remove(self, key: str) -> None:
-        (self.path / key).unlink(missing_ok=True)
+        path = self.path / key
+        _once_free(lambda: path.unlink(missing_ok=True))
+        self._touched.add(path.parent)
+        with suppress(OSError):  # zarr warns of an empty folder
+            path.parent.rmdir()
 
     def names(self, folder: str = "") -> list[str]:
         path = self.path / folder
@@ -89,62 +133,52 @@ class LocalFiles(Files):
                     os.close(descriptor)
 
 
-class RemoteFiles(Files):
-    def __init__(self, url: str) -> None:
-        import fsspec
+class ZippedFiles(Files):
+    """A store in a zip archive, at its top or in a folder. It can only be read."""
 
-        self.location = url
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.location = str(path)
         try:
-            self._fs, root = fsspec.url_to_fs(url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"The store {url} cannot be opened: {error}") from None
-        self._root = root.rstrip("/")
-        # An object store's put is atomic. A file server shows a file while it is being written.
-        self._atomic = self._fs.async_impl or url.startswith("memory:")
+            self._archive = zipfile.ZipFile(path)
+        except (zipfile.BadZipFile, OSError) as error:
+            raise InputError(f"The archive {path} cannot be read: {error}") from None
+        marks = [f"{PRIVATE}/zarr.json", "status/zarr.json"]
+        folders = {
+            name.removesuffix(mark)
+            for name in self._archive.namelist()
+            for mark in marks
+            if f"/{name}".endswith(f"/{mark}")
+        }
+        if len(folders) > 1:
+            raise InputError(
+                f"{path} holds several stores: {', '.join(sorted(folders))}. Unzip it."
+            )
+        self.folder = min(folders, default="")
 
-    @contextmanager
-    def _path(self, key: str) -> Iterator[str]:
-        try:
-            yield f"{self._root}/{key}".rstrip("/")
-        except OSError:
-            raise
-        except Exception as error:  # each cloud's client has exceptions of its own
-            raise OSError(str(error)) from error
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZippedFiles, (self.path,)
 
     def read(self, key: str) -> bytes | None:
-        with suppress(FileNotFoundError), self._path(key) as path:
-            return bytes(self._fs.cat_file(path))
-        return None
-
-    def write(self, key: str, data: bytes) -> None:
-        with self._path(key) as path:
-            if self._atomic:
-                self._fs.pipe_file(path, data)
-                return
-            partial = f"{self._root}/{PRIVATE}/{uuid.uuid4().hex}.partial"
-            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-            self._fs.pipe_file(partial, data)
-            self._fs.mv(partial, path)
-
-    def create(self, key: str, data: bytes) -> None:
-        """Write a file that must be new. Raises `FileExistsError` otherwise."""
-        with self._path(key) as path:
-            if not self._atomic:
-                self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-            self._fs.pipe_file(path, data, mode="create")
-
-    def remove(self, key: str) -> None:
-        with suppress(FileNotFoundError), self._path(key) as path:
-            self._fs.rm_file(path)
+        try:
+            return self._archive.read(self.folder + key)
+        except KeyError:
+            return None
+        except (zipfile.BadZipFile, zlib.error, EOFError):
+            return b""  # no file of a store is empty, so this is reported as damage to that file
 
     def names(self, folder: str = "") -> list[str]:
-        found: Any = []
-        with suppress(FileNotFoundError), self._path(folder) as path:
-            found = self._fs.ls(path, detail=False)
-        return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
+        start = f"{self.folder}{folder}/" if folder else self.folder
+        inside = (n.removeprefix(start) for n in self._archive.namelist() if n.startswith(start))
+        return sorted({name.partition("/")[0] for name in inside} - {""})
 
-    def barrier(self) -> None:
-        """A put that has returned is durable."""
+    def write(self, key: str, data: bytes) -> None:
+        raise OSError("a zip archive can only be read")
+
+    create = write
+
+    def remove(self, key: str) -> None:
+        self.write(key, b"")
 
 
 def files_at(location: Location) -> Files:
@@ -153,5 +187,10 @@ def files_at(location: Location) -> Files:
     if not text.strip():
         raise InputError("The store's path is empty.")
     if "://" in text and not text.startswith(("file://", "local://")):
+        from mlsa_dist.store.remote import RemoteFiles
+
         return RemoteFiles(text)
-    return LocalFiles(Path(text.split("://", 1)[-1]).expanduser())
+    path = Path(text.split("://", 1)[-1]).expanduser()
+    if path.is_file() and (path.suffix.lower() == ".zip" or zipfile.is_zipfile(path)):
+        return ZippedFiles(path)
+    return LocalFiles(path)

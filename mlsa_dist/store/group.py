@@ -1,8 +1,8 @@
-"""A Zarr v3 group, written chunk by chunk.
+"""A Zarr v3 group, read and written chunk by chunk.
 
-zarr-python reads stores but does not write them here: it neither syncs a file nor orders its
-writes, and it resizes arrays one at a time. Readers take every shape from the consolidated metadata
-in the root `zarr.json`, so one atomic write of that file shows a whole extension or none of it.
+zarr-python is not used here: it neither syncs a file nor orders its writes, it resizes arrays one
+at a time, and it reads a lost chunk as an empty one. Readers take every shape from the consolidated
+metadata in the root `zarr.json`, so one atomic write of that file shows a whole extension or none.
 """
 
 import itertools
@@ -18,16 +18,29 @@ from numcodecs import VLenUTF8, Zstd
 from numpy.typing import NDArray
 
 from mlsa_dist.errors import MlsaError
-from mlsa_dist.store.files import PRIVATE, Files
+from mlsa_dist.store.files import Files
+from mlsa_dist.store.root import ALTERED, ROOT, UNREADABLE, Root, unusable, write_root
 
-ROOT = "zarr.json"
 _ZSTD = {"level": 1, "checksum": True}
 _COMPRESSOR = {"name": "zstd", "configuration": _ZSTD}
 _KEYS = {"name": "default", "configuration": {"separator": "."}}
 _FILLS: dict[str, Any] = {"float64": math.nan, "string": ""}
 
 Index = tuple[int, ...]
+Box = tuple[slice, ...]
 Array = NDArray[Any]
+
+
+def compress(raw: Any) -> bytes:
+    return bytes(Zstd(**_ZSTD).encode(raw))
+
+
+def decompress(data: bytes) -> Any:
+    """Raises `ValueError` if the data are damaged."""
+    try:
+        return Zstd().decode(data)
+    except (RuntimeError, MemoryError, OverflowError, IndexError, SystemError) as error:
+        raise ValueError(error) from None  # a damaged header may claim any size
 
 
 @dataclass(frozen=True)
@@ -46,14 +59,16 @@ class Variable:
         return np.full(shape, _FILLS.get(self.dtype, self.fill), dtype)
 
     def encode(self, chunk: Array) -> bytes:
-        raw = VLenUTF8().encode(chunk.ravel()) if self.dtype == "string" else chunk
-        return bytes(Zstd(**_ZSTD).encode(raw))
+        return compress(VLenUTF8().encode(chunk.ravel()) if self.dtype == "string" else chunk)
 
     def decode(self, data: bytes) -> Array:
-        raw = Zstd().decode(data)
-        if self.dtype == "string":
-            return np.asarray(VLenUTF8().decode(raw)).reshape(self.chunks)
-        return np.frombuffer(raw, self.blank(()).dtype).reshape(self.chunks).copy()
+        """Raises `ValueError` if the data are damaged."""
+        raw = decompress(data)
+        if self.dtype != "string":
+            return np.frombuffer(raw, self.blank(()).dtype).reshape(self.chunks).copy()
+        if int.from_bytes(raw[:4], "little") != math.prod(self.chunks):
+            raise ValueError("the count of strings is wrong")
+        return np.asarray(VLenUTF8().decode(raw)).reshape(self.chunks)
 
     def metadata(self, sizes: Mapping[str, int]) -> dict[str, Any]:
         serializer: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -73,119 +88,166 @@ class Variable:
         }
 
 
-def _tiles(shape: Index, chunks: Index) -> Iterator[tuple[Index, tuple[slice, ...], Any]]:
-    """Each chunk of an array: its index, its part of the array, and that part within the chunk."""
-    counts = (range(-(-size // chunk)) for size, chunk in zip(shape, chunks, strict=True))
-    for index in itertools.product(*counts):
-        outer = tuple(
-            slice(i * chunk, min((i + 1) * chunk, size))
-            for i, chunk, size in zip(index, chunks, shape, strict=True)
-        )
-        yield index, outer, tuple(slice(part.stop - part.start) for part in outer)
+def whole(shape: Index) -> Box:
+    return tuple(slice(0, size) for size in shape)
 
 
-def _arrays(root: Mapping[str, Any]) -> dict[str, Any]:
-    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    return {name: node for name, node in nodes.items() if node["node_type"] == "array"}
+def tiles(box: Box, chunks: Index) -> Iterator[tuple[Index, Box, Box]]:
+    """Each chunk that meets a box: its index, the part that they share, and that part within it."""
+    axes = []
+    for part, size in zip(box, chunks, strict=True):
+        axis = []
+        for i in range(part.start // size, -(-part.stop // size)):
+            low, high = max(i * size, part.start), min((i + 1) * size, part.stop)
+            axis.append((i, slice(low, high), slice(low - i * size, high - i * size)))
+        axes.append(axis)
+    for pieces in itertools.product(*axes):
+        index, outer, inner = zip(*pieces, strict=True) if pieces else ((), (), ())
+        yield index, outer, inner
 
 
-def is_writable(root: Mapping[str, Any]) -> bool:
+def by_chunk(cells: Array, chunks: Index) -> Iterator[tuple[Index, Array, tuple[Array, ...]]]:
+    """Rows of indices, grouped: a chunk's index, its rows, and where they lie within it."""
+    homes, offsets = np.divmod(cells, chunks[: cells.shape[1]])
+    order = np.lexsort(homes.T)
+    changes = np.flatnonzero(np.diff(homes[order], axis=0).any(axis=1)) + 1
+    for rows in np.split(order, changes) if len(cells) else ():
+        yield tuple(homes[rows[0]].tolist()), rows, tuple(offsets[rows].T)
+
+
+def chunk_key(name: str, index: Sequence[int]) -> str:
+    return f"{name}/c.{'.'.join(map(str, index))}"
+
+
+def is_ours(root: Root) -> bool:
     """Whether every array is encoded as here. A copy made by xarray, for one, is not."""
-    arrays = _arrays(root).values()
-    return bool(arrays) and all(
-        array["chunk_key_encoding"] == _KEYS and array["codecs"][1:] == [_COMPRESSOR]
-        for array in arrays
+    return bool(root.arrays) and all(
+        array.get("chunk_key_encoding") == _KEYS and array.get("codecs", [])[1:] == [_COMPRESSOR]
+        for array in root.arrays.values()
     )
 
 
 class Group:
     """Arrays that share growing dimensions. Writes are staged, and `flush` makes them durable."""
 
-    def __init__(self, files: Files, root: Mapping[str, Any] | None) -> None:
+    def __init__(self, files: Files, root: Root | None) -> None:
         self.files = files
-        self.attrs: dict[str, Any] = dict(root["attributes"]) if root else {}
+        self.attrs: dict[str, Any] = root.attrs if root else {}
         self.sizes: dict[str, int] = {}
         self.variables: dict[str, Variable] = {}
         self._published: dict[str, Any] = {}
-        self._staged: dict[str, bytes] = {}
-        for name, array in _arrays(root).items() if root else ():
-            dims = tuple(array["dimension_names"])
-            chunks = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
-            dtype, fill = array["data_type"], array["fill_value"]
-            fill = 0 if dtype in _FILLS else fill
-            self.variables[name] = Variable(dims, chunks, dtype, array["attributes"], fill)
-            self.sizes.update(zip(dims, array["shape"], strict=True))
-
-    def _load(self, name: str, index: Index) -> tuple[str, Array]:
-        variable = self.variables[name]
-        key = f"{name}/c.{'.'.join(map(str, index))}"
-        data = self._staged.get(key) or self.files.read(key)
+        self._staged: dict[str, bytes | None] = {}
         try:
-            return key, variable.blank(variable.chunks) if data is None else variable.decode(data)
-        except (RuntimeError, ValueError) as error:
-            raise MlsaError(f"{key} in {self.files.location} is damaged: {error}") from None
+            for name, array in root.arrays.items() if root else ():
+                self._adopt(name, array)
+        except (KeyError, TypeError, ValueError):
+            raise unusable(files, ALTERED) from None
+        self._listed = set(self.variables)
+
+    def _adopt(self, name: str, array: Mapping[str, Any]) -> None:
+        dims, dtype = tuple(array["dimension_names"]), array["data_type"]
+        chunks = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
+        fill = 0 if dtype in _FILLS else array["fill_value"]
+        self.variables[name] = Variable(dims, chunks, dtype, array["attributes"], fill)
+        self.variables[name].blank(())
+        for dim, size, chunk in zip(dims, array["shape"], chunks, strict=True):
+            if self.sizes.setdefault(dim, size) != size or chunk < 1:
+                raise ValueError(dim)
+
+    def shape(self, name: str) -> Index:
+        return tuple(self.sizes[dim] for dim in self.variables[name].dims)
+
+    def fetch(self, key: str) -> bytes | None:
+        """A file as it will be once flushed."""
+        return self._staged[key] if key in self._staged else self.files.read(key)
+
+    def stage(self, key: str, data: bytes | None) -> None:
+        """Write a file at the next flush. None removes it."""
+        self._staged[key] = data
+
+    def staged_bytes(self) -> int:
+        return sum(len(data) for data in self._staged.values() if data)
+
+    def _load(self, name: str, index: Index) -> Array:
+        variable, key = self.variables[name], chunk_key(name, index)
+        data = self.fetch(key)
+        try:
+            return variable.blank(variable.chunks) if data is None else variable.decode(data)
+        except ValueError:
+            raise MlsaError(
+                f"{key} in {self.files.location} {UNREADABLE}. Run again to compute what it held."
+            ) from None
 
     def _update(self, name: str, index: Index, where: Any, values: Array) -> None:
-        key, chunk = self._load(name, index)
-        if not np.array_equal(chunk[where], values, equal_nan=chunk.dtype.kind == "f"):
-            chunk[where] = values
-            self._staged[key] = self.variables[name].encode(chunk)
+        chunk = self._load(name, index)
+        before = chunk[where].copy()
+        chunk[where] = values
+        if not np.array_equal(chunk[where], before, equal_nan=chunk.dtype.kind == "f"):
+            self.stage(chunk_key(name, index), self.variables[name].encode(chunk))
 
     def read(self, name: str) -> Array:
-        """A whole array."""
+        """A whole array, unchecked."""
         variable = self.variables[name]
-        values = variable.blank(tuple(self.sizes[dim] for dim in variable.dims))
-        for index, outer, inner in _tiles(values.shape, variable.chunks):
-            values[outer] = self._load(name, index)[1][inner]
+        values = variable.blank(self.shape(name))
+        for index, outer, inner in tiles(whole(values.shape), variable.chunks):
+            values[outer] = self._load(name, index)[inner]
         return values
 
-    def write(self, name: str, values: Array) -> None:
-        """Stage a whole array."""
-        for index, outer, inner in _tiles(values.shape, self.variables[name].chunks):
-            self._update(name, index, inner, values[outer])
-
-    def replace(self, name: str, variable: Variable, values: Sequence[Any]) -> None:
-        """Stage a coordinate whatever it held before, which may have been of another type."""
-        self.variables[name] = variable
-        for index, outer, inner in _tiles((len(values),), variable.chunks):
+    def replace(self, name: str, values: Array) -> None:
+        """Stage every chunk of an array, even an empty one, whatever its file holds now."""
+        variable = self.variables[name]
+        for index, outer, inner in tiles(whole(values.shape), variable.chunks):
             chunk = variable.blank(variable.chunks)
-            chunk[inner] = values[outer[0]]
-            key, data = f"{name}/c.{index[0]}", variable.encode(chunk)
-            if self.files.read(key) != data:
-                self._staged[key] = data
+            chunk[inner] = values[outer]
+            key, data = chunk_key(name, index), variable.encode(chunk)
+            if self.fetch(key) != data:
+                self.stage(key, data)
+
+    def _rows(self, name: str, cells: Array, inside: Index) -> Iterator[tuple[Index, Any, Any]]:
+        """Each chunk of these rows, their place in it, and that part's place among the rows."""
+        chunks = self.variables[name].chunks
+        for home, rows, at in by_chunk(cells, chunks):
+            for index, outer, inner in tiles(whole(inside), chunks[len(home) :]):
+                yield home + index, at + inner, (rows, *outer)
 
     def write_rows(self, name: str, cells: Array, values: Array) -> None:
         """Stage `values[i]` at the leading indices `cells[i]`."""
-        chunks = self.variables[name].chunks
-        leading = cells.shape[1]
-        homes, offsets = np.divmod(cells, chunks[:leading])
-        order = np.lexsort(homes.T)
-        changes = np.flatnonzero(np.diff(homes[order], axis=0).any(axis=1)) + 1
-        for rows in np.split(order, changes):
-            home, at = tuple(homes[rows[0]].tolist()), tuple(offsets[rows].T)
-            for index, outer, inner in _tiles(values.shape[1:], chunks[leading:]):
-                self._update(name, home + index, at + inner, values[rows][(slice(None), *outer)])
+        for index, where, part in self._rows(name, cells, values.shape[1:]):
+            self._update(name, index, where, values[part])
+
+    def clear_rows(self, name: str, cells: Array) -> None:
+        for index, where, _ in self._rows(name, cells, self.shape(name)[cells.shape[1] :]):
+            self._update(name, index, where, self.variables[name].blank(()))
 
     def flush(self) -> None:
         """Write what is staged, in no particular order, and ahead of all that follows."""
-        staged, self._staged = self._staged, {}
+        files, staged, self._staged = self.files, self._staged, {}
+
+        def put(key: str, data: bytes | None) -> None:
+            files.remove(key) if data is None else files.write(key, data)
+
         if staged:
+            self._check_writer()
             with ThreadPoolExecutor(8, "mlsa-write") as pool:  # syncs and puts mostly wait
-                list(pool.map(self.files.write, staged, staged.values()))
-            self.files.barrier()
+                list(pool.map(put, staged, staged.values()))
+            files.barrier()
+
+    def _check_writer(self) -> None:
+        if self.files.guard:
+            self.files.guard()
 
     def publish(self) -> None:
         """Flush, then show readers the present shapes and attributes."""
         arrays = {name: each.metadata(self.sizes) for name, each in self.variables.items()}
-        group = {"zarr_format": 3, "node_type": "group"}
-        if not self._published:
-            self._staged[f"{PRIVATE}/{ROOT}"] = json.dumps(group).encode()
         for name, array in arrays.items():
-            if self._published.get(name) != array:
-                self._staged[f"{name}/{ROOT}"] = json.dumps(array).encode()
+            key, data = f"{name}/{ROOT}", json.dumps(array).encode()
+            if self._published.get(name) != array and self.fetch(key) != data:
+                self.stage(key, data)
         self.flush()
-        consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
-        root = group | {"attributes": self.attrs, "consolidated_metadata": consolidated}
-        self.files.write(ROOT, json.dumps(root, allow_nan=False).encode())
-        self.files.barrier()
+        self._check_writer()
+        write_root(self.files, self.attrs, arrays)
         self._published = arrays
+        for name in self._listed - arrays.keys():  # the coordinate of a method that was dropped
+            for key in sorted(self.files.names(name), key=ROOT.__ne__):
+                self.files.remove(f"{name}/{key}")
+        self._listed = set(arrays)

@@ -7,13 +7,14 @@ are done. Losing one costs time and never changes a result.
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mlsa_dist.outcome import Floats
 from mlsa_dist.store.files import PRIVATE, Files
+from mlsa_dist.store.root import UNREADABLE
 
 Cell = tuple[int, int, int, int]
 """Positions along case, method, accuracy and replica."""
@@ -40,6 +41,8 @@ class Journal:
         self._cells: dict[str, set[Cell]] = {}
         self._small: list[str] = []
         self._count = 0
+        self.damage: dict[str, str] = {}
+        """What is wrong with each segment that could not be read."""
 
     def load(self) -> list[Entry]:
         """Every entry, in the order of writing."""
@@ -53,15 +56,20 @@ class Journal:
         return entries
 
     def _read(self, key: str) -> list[Entry]:
+        if (data := self._files.read(key)) is None:  # a writer has just finished with it
+            return []
         try:
-            archive = np.load(io.BytesIO(self._files.read(key) or b""), allow_pickle=False)
+            if zipfile.ZipFile(io.BytesIO(data)).testzip():
+                raise ValueError("a checksum is wrong")
+            archive = np.load(io.BytesIO(data), allow_pickle=False)
             rows = json.loads(archive["jobs"].tobytes())
             values = np.split(archive["values"], np.cumsum([row[-1] for row in rows])[:-1])
             return [
                 Entry(tuple(cell), digest, job, cost, seconds, part)
                 for (cell, digest, job, cost, seconds, _), part in zip(rows, values, strict=True)
             ]
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except Exception:  # zipfile has a different one for almost every field of a header
+            self.damage[key] = UNREADABLE
             return []
 
     def append(self, entries: Sequence[Entry]) -> None:
@@ -69,8 +77,12 @@ class Journal:
         if not entries:
             return
         merged = self._small if len(self._small) >= _MERGE_AT else []
-        kept = (e for key in merged for e in self._read(key) if e.cell in self._cells[key])
-        entries = [*kept, *entries]
+        self._write([*self._kept(merged), *entries], merged)
+
+    def _kept(self, keys: Iterable[str]) -> list[Entry]:
+        return [e for key in keys for e in self._read(key) if e.cell in self._cells[key]]
+
+    def _write(self, entries: Sequence[Entry], merged: Sequence[str]) -> None:
         rows = json.dumps([(*entry[:-1], entry.values.size) for entry in entries]).encode()
         values = np.concatenate([entry.values for entry in entries])
         np.savez(buffer := io.BytesIO(), jobs=np.frombuffer(rows, np.uint8), values=values)
@@ -91,6 +103,22 @@ class Journal:
             self._cells[key] = self._cells[key] - finished
             if not self._cells[key]:
                 self._remove(key)
+
+    def erase(self, unwanted: Callable[[Cell], bool]) -> None:
+        """Remove entries from the files too, where `forget` waits until a whole segment can go."""
+        for key in list(self._cells):
+            if any(unwanted(entry.cell) for entry in self._read(key)):
+                if kept := [entry for entry in self._kept([key]) if not unwanted(entry.cell)]:
+                    self._write(kept, [key])
+                else:
+                    self._remove(key)
+        self._files.barrier()
+
+    def copy_method(self, source: int, target: int) -> None:
+        """Give the method at one position the entries of that at another."""
+        for key in list(self._cells):
+            if found := [entry for entry in self._kept([key]) if entry.cell[1] == source]:
+                self._write([e._replace(cell=(e.cell[0], target, *e.cell[2:])) for e in found], [])
 
     def _remove(self, key: str) -> None:
         self._files.remove(key)

@@ -1,20 +1,23 @@
-"""Format 1 of the store: its variables, their chunks, and how a store is recognised."""
+"""Format 1 of the store: its variables and their chunks."""
 
-import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
-from mlsa_dist.errors import InputError
 from mlsa_dist.outcome import Flag
-from mlsa_dist.store.files import Files
-from mlsa_dist.store.group import ROOT, Variable
+from mlsa_dist.store.group import Array, Variable
 
-FORMAT = "mlsa-dist"
-FORMAT_VERSION = 1
 CELL = ("case", "method", "accuracy", "replica")
+COUNTED = ("case", "replica", "level")
+"""The dimensions whose coordinate is 0, 1, …"""
+
+FORGETTING = "forgetting"
+"""An attribute that lists the (method, accuracy) whose results are being removed. It makes their
+removal one step: readers ignore them from then on, and the next writer finishes the work."""
+VACANT = ""
+"""The label of a method that is being dropped. Readers ignore it, and writers finish the work."""
 
 _CHUNK_VALUES = 2**16
 _CHUNK_CELLS = 2**10
@@ -24,6 +27,17 @@ class Status(IntEnum):
     PENDING = 0
     DONE = 1
     FAILED = 2
+
+
+def binding(status: Array, journalled: Iterable[tuple[int, ...]]) -> Array:
+    """By method and accuracy, whether there are results that other settings would not give.
+
+    Failed replicas bind nothing, so that their cause can be mended in the same store.
+    """
+    held: Any = (status == Status.DONE).any(axis=(0, 3))
+    for cell in journalled:
+        held[cell[1:3]] |= status[cell] == Status.PENDING
+    return held
 
 
 _STATUS = {"flag_values": [0, 1, 2], "flag_meanings": "pending done failed"}
@@ -87,22 +101,3 @@ def core_variables(sizes: Mapping[str, int]) -> dict[str, Variable]:
         "reference": Variable(("case", "component"), (256, min(sizes["component"], 256))),
         "cost_exponent": Variable(CELL[:3], (256, 16, 16)),
     }
-
-
-def read_root(files: Files) -> dict[str, Any] | None:
-    """The metadata of our store at `files`, or None if what is there is no such store."""
-    try:
-        root = json.loads(files.read(ROOT) or b"{}")
-        if root["attributes"]["format"] != FORMAT:
-            return None
-        version = root["attributes"]["format_version"]
-    except (ValueError, KeyError, TypeError):
-        return None
-    except OSError as error:
-        raise InputError(f"The store {files.location} cannot be read: {error}") from None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{files.location} has store format version {version}, and this mlsa-dist knows "
-            f"format version {FORMAT_VERSION} only. Upgrade mlsa-dist to use a newer format."
-        )
-    return dict(root)

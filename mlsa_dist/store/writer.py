@@ -1,102 +1,127 @@
 """Opening a store for a run, extending it, and committing results to it."""
 
+import logging
 import shutil
 import uuid
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mlsa_dist.errors import InputError, MlsaError
-from mlsa_dist.outcome import Floats, Level, Outcome
-from mlsa_dist.store import lock, schema
-from mlsa_dist.store.files import PRIVATE, LocalFiles, Location, files_at
-from mlsa_dist.store.group import Array, Group, Variable, is_writable
-from mlsa_dist.store.journal import Cell, Entry, Journal
-from mlsa_dist.store.labels import method_coordinates
-from mlsa_dist.store.schema import CELL, Status
+from mlsa_dist.store import checksums, editing, lock
+from mlsa_dist.store.commits import Column, Commit, Record, columns, level_columns
+from mlsa_dist.store.files import PRIVATE, LocalFiles, Location, ZippedFiles, files_at
+from mlsa_dist.store.group import Array, Group, is_ours, whole
+from mlsa_dist.store.inspection import Inspection, inspect
+from mlsa_dist.store.journal import Entry, Journal
+from mlsa_dist.store.layout import Layout, lay_out, make_room
+from mlsa_dist.store.root import ROOT, Root, read_root
+from mlsa_dist.store.schema import Status
 
-_COUNTED = ("case", "replica", "level")
-_STAGED_VALUES = 2**22
+__all__ = ["Commit", "Layout", "Record", "Store"]
 
+log = logging.getLogger("mlsa_dist")
 
-@dataclass(frozen=True)
-class Layout:
-    """The shape and description of a store. Labels that it already has keep their places."""
-
-    attrs: Mapping[str, Any]
-    methods: Sequence[str]
-    accuracies: Sequence[float]
-    components: Sequence[str]
-    cases: int
-    replicas: int
-    swept: Mapping[str, Sequence[float] | Sequence[str]]
-    references: Mapping[int, Floats]
-    cost_exponents: Mapping[tuple[int, int, int], float]
-    nodes: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    """For a function, each parameter's value at each component."""
-    revisions: Mapping[tuple[int, int, int], int] = field(default_factory=dict)
-    """The revision of the method that will compute each case, method and accuracy."""
-
-
-class Record(NamedTuple):
-    """How a replica ended."""
-
-    cell: Cell
-    status: Status
-    outcome: Outcome
-    cost: float = float("nan")
-    seconds: float = float("nan")
-    revision: int = 1
-
-
-@dataclass
-class Commit:
-    """What has finished since the last commit."""
-
-    records: list[Record] = field(default_factory=list)
-    jobs: list[Entry] = field(default_factory=list)
-    levels: list[tuple[Cell, int, Level]] = field(default_factory=list)
-    """Levels of replicas that are not done."""
+STAGED_VALUES = 2**22
+"""Replicas are written in batches of about this many values, which bounds a commit's memory."""
+PARTING_SECONDS = 5.0
+"""How long a run that is ending waits for storage that fails."""
 
 
 class Store:
-    """A store as a run finds it. It changes only under `lock`, which `extend` takes if need be."""
+    """A store as a run finds it. It changes only under `lock`, which `extend` takes if need be.
+
+    Replicas that were lost to damage count as pending, and `extend` mends the files.
+    """
 
     def __init__(self, location: Location) -> None:
         self._files = files_at(location)
         self.location = self._files.location
         self._lock: lock.Lock | None = None
+        self._looked = False
+        self._forgotten: list[tuple[int, int]] = []
+        self._unsettled: list[tuple[Array, Array, checksums.Sums]] = []
+        self.keeps_journal = False
+        """Whether the jobs of a finished replica stay, so that it can be taken further."""
         with self._reporting(InputError):
-            self._look()
+            self._root()
 
-    def _look(self) -> None:
-        files = self._files
-        root = schema.read_root(files)
+    def _root(self) -> Root | None:
+        root = read_root(self._files)
         if root is None and self._is_foreign():
             raise InputError(
                 f"{self.location} exists and is not an mlsa-dist store, so it is left as it is. "
                 "Choose a new or empty folder."
             )
-        if root is not None and not is_writable(root):
-            raise InputError(f"{self.location} was rewritten by another tool: it can only be read.")
-        self._group = Group(files, root)
-        self._journal = Journal(files)
-        self.attrs: Mapping[str, Any] = self._group.attrs
-        self.status = self._group.read("status") if root else np.zeros((0, 0, 0, 0), np.int8)
-        self.entries = self._journal.load() if root else []
+        if root is not None and not is_ours(root):
+            raise InputError(
+                f"{self.location} was rewritten by another tool, as its {ROOT} shows: "
+                "it can only be read."
+            )
+        return root
 
     def _is_foreign(self) -> bool:
         files = self._files
-        if isinstance(files, LocalFiles) and files.path.is_file():
+        if isinstance(files, LocalFiles | ZippedFiles) and files.path.is_file():
             return True
         if (names := files.names()) == [PRIVATE] and not files.names(PRIVATE):
             return False
         # Without a root, our lock marks a store whose creation was cut short.
-        return bool(names) and (files.read(lock.LOCK) is None or "zarr.json" in names)
+        return bool(names) and (files.read(lock.LOCK) is None or ROOT in names)
+
+    def _look(self) -> None:
+        """Read and check the whole store, once."""
+        if self._looked:
+            return
+        with self._reporting(InputError):
+            root = self._root()
+            found = inspect(self._files, root, lambda *_: False) if root else None
+            self._journal = Journal(self._files)
+            entries = self._journal.load() if found else []
+        self._found, self._looked = found, True
+        self._group = found.group if found else Group(self._files, None)
+        self._status = found.status.copy() if found else np.zeros((0, 0, 0, 0), np.int8)
+        self._entries = entries
+        self._repaired = found is None
+        if found:
+            inside = (e for e in entries if all(np.less(e.cell, found.status.shape)))
+            self._entries = [entry for entry in inside if not found.ignored[entry.cell[1:3]]]
+            found.damage |= self._journal.damage
+            if report := found.report():
+                log.warning(report)
+
+    @property
+    def found(self) -> Inspection | None:
+        """The store before this run changed it, or None if there was none."""
+        self._look()
+        return self._found
+
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        self._look()
+        return self._group.attrs
+
+    @property
+    def status(self) -> Array:
+        self._look()
+        return self._status
+
+    @property
+    def entries(self) -> list[Entry]:
+        """The journal's."""
+        self._look()
+        return self._entries
+
+    @property
+    def levels(self) -> int:
+        return self._group.sizes["level"]
+
+    def stored_status(self) -> Array:
+        """As it is now, where `status` is as this run began."""
+        with self._reporting():
+            return self._group.read("status")
 
     @contextmanager
     def _reporting(self, kind: type[MlsaError] = MlsaError) -> Iterator[None]:
@@ -109,176 +134,158 @@ class Store:
             ) from None
 
     def lock(self) -> None:
-        """Become the only writer of a store that exists, and look at it again."""
+        """Become the only writer of a store that exists, and finish an edit that was cut short."""
+        if isinstance(self._files, ZippedFiles):
+            raise InputError(f"{self.location} is an archive, so it can only be read. Unzip it.")
         if isinstance(self._files, LocalFiles) and not self._files.path.exists():
-            return
+            return self._look()
         with self._reporting(InputError):
             self._lock = lock.acquire(self._files)
-            self._look()
             for name in self._files.names(PRIVATE):
                 if name.endswith(".partial"):
                     self._files.remove(f"{PRIVATE}/{name}")
+            self._looked = False
+            if self.found and self.found.ignored.any():
+                self._repair()
+                editing.finish(self._group, self._journal)
+                self._looked = False
+        return self._look()
+
+    @property
+    def is_failing(self) -> bool:
+        """Whether a write is waiting for the storage to recover."""
+        return self._files.failing
+
+    def hurry(self) -> None:
+        """Stop waiting for storage that fails."""
+        self._files.patience = min(self._files.patience, PARTING_SECONDS)
 
     def close(self) -> None:
         if self._lock:
+            self.hurry()
             self._lock.release()
             self._lock = None
 
+    def _repair(self) -> None:
+        if self.found and not self._repaired:
+            editing.repair(self.found)
+            self._repaired = True
+
+    def forget(self, labels: Iterable[str], accuracies: Sequence[float] | None = None) -> None:
+        """Count these methods' replicas as pending. Nothing is removed until `extend`."""
+        identity = self.attrs.get("identity", {"methods": {}, "accuracy": []})
+        self._forgotten += [
+            (method, index)
+            for method, label in enumerate(identity["methods"])
+            for index, accuracy in enumerate(identity["accuracy"])
+            if label in labels and (accuracies is None or accuracy in accuracies)
+        ]
+        for method, index in self._forgotten:
+            self._status[:, method, index] = Status.PENDING
+        self._entries = [e for e in self._entries if e.cell[1:3] not in self._forgotten]
+
+    def drop(self, label: str) -> None:
+        """Remove a method and all its results."""
+        assert self._lock
+        self._look()
+        with self._reporting():
+            self._repair()
+            editing.drop(self._group, self._journal, label)
+        self._looked = False
+
     def extend(self, layout: Layout) -> None:
-        """Create the store or grow it, in one step."""
-        self.revisions = layout.revisions
+        """Mend the store, remove what is to be forgotten, and create or grow it."""
         with self._reporting(InputError if not self.attrs else MlsaError):
+            self._repair()
+            if self._forgotten:
+                editing.forget(self._group, self._journal, self._forgotten)
+                self._forgotten = []
+            if stale := set(layout.stale):
+                self._journal.erase(stale.__contains__)
+                editing.clear_cells(self._group, np.array(layout.stale))
             if self._lock:
-                self._lay_out(layout)
+                lay_out(self._group, layout)
             else:
                 self._create(layout)
-            self.status = self._group.read("status")
-            self._journal.forget(e.cell for e in self.entries if self.status[e.cell] == Status.DONE)
+            self._status = self._group.read("status")
+            done = (e.cell for e in self._entries if self._status[e.cell] == Status.DONE)
+            self._journal.forget(() if self.keeps_journal else done)
 
     def _create(self, layout: Layout) -> None:
         """Build the store beside its place and move it in, so that no half of one is ever seen."""
         assert isinstance(self._files, LocalFiles)
         path = self._files.path.resolve()
         staging = LocalFiles(path.with_name(f".mlsa-{uuid.uuid4().hex[:12]}"))
+        overtaken = InputError(f"Another run has just begun writing to {path}.")
         try:
             (staging.path / PRIVATE).mkdir(parents=True)
             self._group.files = staging
-            self._lay_out(layout)
+            lay_out(self._group, layout)
+            written = staging.read(ROOT)
             try:
                 staging.path.rename(path)
             except OSError:
                 if not path.exists():
                     raise
-                raise InputError(f"Another run has just begun writing to {path}.") from None
+                raise overtaken from None
         finally:
             self._group.files = self._files
             shutil.rmtree(staging.path, ignore_errors=True)
         self._lock = lock.acquire(self._files)
-
-    def _lay_out(self, layout: Layout) -> None:
-        group = self._group
-        labels: dict[str, tuple[str, Sequence[Any]]] = {
-            "method": ("method", layout.methods),
-            "accuracy": ("accuracy", layout.accuracies),
-            "component": ("component", layout.components),
-        }
-        labels |= {key: ("case", values) for key, values in layout.swept.items()}
-        labels |= {f"over.{name}": ("component", values) for name, values in layout.nodes.items()}
-        if layout.nodes:
-            labels["parameter"] = ("parameter", list(layout.nodes))
-        others = [name for name, each in group.variables.items() if each.dims != ("method",)]
-        taken = [*labels, *others, *_COUNTED, *schema.NAMES]
-        for name, column in method_coordinates(layout.methods, layout.attrs, taken).items():
-            labels[name] = ("method", column)
-        for name, (dim, values) in labels.items():
-            dtype = "string" if isinstance(values[0], str) else "float64"
-            group.sizes[dim] = len(values)
-            group.replace(name, Variable((dim,), (1024,), dtype), values)
-        for dim, size in zip(_COUNTED, (layout.cases, layout.replicas, 1), strict=True):
-            self._grow(dim, size)
-        for name, variable in schema.core_variables(group.sizes).items():
-            chunks = group.variables.get(name, variable).chunks
-            if name == "revision" and "status" in group.variables:
-                chunks = group.variables["status"].chunks
-            group.variables[name] = replace(variable, chunks=chunks)
-        group.attrs.update(layout.attrs, format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
-        if further := [name for name, (dim, _) in labels.items() if name != dim]:
-            group.attrs["coordinates"] = " ".join(further)
-        # Whole arrays, since a killed extension may have left values beyond the published shape.
-        for name, new in ("reference", layout.references), ("cost_exponent", layout.cost_exponents):
-            array = group.read(name)
-            for index, value in new.items():
-                array[index] = value
-            group.write(name, array)
-        group.publish()
-
-    def _grow(self, dim: str, size: int) -> None:
-        group = self._group
-        group.sizes[dim] = max(size, group.sizes.get(dim, 1))
-        if dim in _COUNTED:
-            chunk = 2**16 if dim == "replica" else 1024
-            group.variables.setdefault(dim, Variable((dim,), (chunk,), "int64"))
-            group.write(dim, np.arange(group.sizes[dim]))
+        if self._files.read(ROOT) != written:
+            raise overtaken
 
     def commit(self, commit: Commit) -> None:
-        """Make results durable: shapes first, then data, then status."""
+        """Make results durable: shapes first, then data, then status, then checksums."""
         assert self._lock
         group, records = self._group, commit.records
         with self._reporting():
             self._lock.check()
+            if not commit.cpus <= set(known := group.attrs.get("cpus", [])):
+                group.attrs["cpus"] = sorted(commit.cpus.union(known))
+                group.publish()
             self._journal.append(commit.jobs)
-            self._make_room(commit)
-            width = group.sizes["level"] * group.sizes["component"]
-            step = max(1, _STAGED_VALUES // width)
+            make_room(group, *commit.needs())
+            step = max(1, STAGED_VALUES // (group.sizes["level"] * group.sizes["component"]))
             for start in range(0, len(records), step):
-                self._write_records(records[start : start + step])
+                batch = records[start : start + step]
+                cells, status = (
+                    np.array(each) for each in zip(*(r[:2] for r in batch), strict=True)
+                )
+                self.stage(cells, status, columns(batch, group.sizes))
             if commit.levels:
                 cells = np.array([(*cell, index) for cell, index, _ in commit.levels])
-                for name, values in _columns([level for *_, level in commit.levels]):
+                for name, values in level_columns([level for *_, level in commit.levels]):
                     group.write_rows(name, cells, values)
-            group.flush()
-            if records:
-                cells = np.array([record.cell for record in records])
-                group.write_rows("status", cells, np.array([record.status for record in records]))
-                group.flush()
+            self.settle()
+            if not self.keeps_journal:
                 self._journal.forget(r.cell for r in records if r.status != Status.FAILED)
 
-    def _make_room(self, commit: Commit) -> None:
+    def make_room(self, sizes: Mapping[str, int], extras: Mapping[str, tuple[str, ...]]) -> None:
+        with self._reporting():
+            make_room(self._group, sizes, extras)
+
+    def stage(self, cells: Array, status: Array, values: Iterable[Column]) -> None:
+        """Write the data of replicas that are not yet done. `settle` gives them their status."""
         group = self._group
-        needed = {"level": max((index + 1 for _, index, _ in commit.levels), default=1)}
-        extras = {}
-        for record in commit.records:
-            needed["level"] = max(needed["level"], len(record.outcome.levels))
-            for name, (dims, values) in record.outcome.extras.items():
-                extras[name] = tuple(dims)
-                for dim, size in zip(dims, np.shape(values), strict=True):
-                    needed[dim] = max(needed.get(dim, 1), size)
-        growing = {dim: size for dim, size in needed.items() if size > group.sizes.get(dim, 0)}
-        for name, dims in extras.items():
-            known = group.variables.get(name)
-            if name in needed or "component" in growing or (known and known.dims != CELL + dims):
-                raise MlsaError(f"A method's variable {name}{dims} does not fit {self.location}.")
-        for dim, size in growing.items():
-            self._grow(dim, size)
-        if new := [name for name in extras if name not in group.variables]:
-            group.variables |= {n: schema.cell_variable(extras[n], group.sizes) for n in new}
-        if growing or new:
-            group.publish()
+        sums = {"status": checksums.checksums(group.variables["status"], status, ())}
+        with self._reporting():
+            for name, rows, column in values:
+                group.write_rows(name, cells[rows], column)
+                found = checksums.checksums(group.variables[name], column, whole(column.shape[1:]))
+                sums.setdefault(name, np.zeros(len(cells), np.uint32))[rows] = found
+            if group.staged_bytes() > editing.STAGED_BYTES:
+                group.flush()
+        self._unsettled.append((cells, status, sums))
 
-    def _write_records(self, records: Sequence[Record]) -> None:
-        group = self._group
-        cells = np.array([record.cell for record in records])
-        outcomes = [record.outcome for record in records]
-        for name, values in {
-            "estimate": np.array([outcome.estimate for outcome in outcomes], float),
-            "stderr": np.array([outcome.stderr for outcome in outcomes], float),
-            "cost": np.array([record.cost for record in records], float),
-            "seconds": np.array([record.seconds for record in records], float),
-            "revision": np.array([record.revision for record in records]),
-            "flags": np.array([int(outcome.flags) for outcome in outcomes]),
-            "message": np.array([outcome.message for outcome in outcomes], object),
-        }.items():
-            group.write_rows(name, cells, values)
-
-        # Every level is written, to clear any that was shown early and is not in the outcome.
-        counts = np.array([len(outcome.levels) for outcome in outcomes])
-        filled = np.arange(group.sizes["level"]) < counts[:, None]
-        for name, values in _columns([level for each in outcomes for level in each.levels]):
-            inner = [group.sizes[dim] for dim in group.variables[name].dims[len(CELL) :]]
-            padded = np.full([len(records), *inner], np.nan)
-            if len(values):
-                padded[filled] = values
-            group.write_rows(name, cells, padded)
-
-        alike = defaultdict(list)
-        for row, outcome in enumerate(outcomes):
-            for name, extra in outcome.extras.items():
-                alike[name, np.shape(extra.values)].append(row)
-        for (name, _), rows in alike.items():
-            values = np.array([outcomes[row].extras[name].values for row in rows], float)
-            group.write_rows(name, cells[rows], values)
-
-
-def _columns(levels: Sequence[Level]) -> Iterator[tuple[str, Array]]:
-    for position, name in enumerate(Level._fields):
-        yield f"level_{name}", np.array([level[position] for level in levels], float)
+    def settle(self) -> None:
+        group, batches, self._unsettled = self._group, self._unsettled, []
+        with self._reporting():
+            group.flush()
+            for cells, status, _ in batches:
+                group.write_rows("status", cells, status)
+            group.flush()
+            for cells, status, sums in batches:
+                done = status == Status.DONE
+                checksums.stage(group, cells[done], {n: each[done] for n, each in sums.items()})
+            group.flush()

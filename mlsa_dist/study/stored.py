@@ -6,6 +6,7 @@ import json
 import logging
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -13,13 +14,13 @@ import numpy as np
 
 from mlsa_dist import __version__
 from mlsa_dist.errors import InputError
-from mlsa_dist.models.records import LARGE_ARRAY, recorded
-from mlsa_dist.store.journal import Cell
+from mlsa_dist.store import description
+from mlsa_dist.store.description import differences, shortened
 from mlsa_dist.store.labels import column
-from mlsa_dist.store.schema import Status
+from mlsa_dist.store.schema import Status, binding
 from mlsa_dist.store.writer import Layout, Store
 from mlsa_dist.study import limits, values
-from mlsa_dist.study.cases import FUNCTIONS
+from mlsa_dist.study.cases import FUNCTIONS, Case
 from mlsa_dist.study.study import Planned, Study
 from mlsa_dist.targets import Function, Target
 
@@ -36,14 +37,22 @@ class Placed(NamedTuple):
 
 
 def _revision(planned: Planned) -> int:
-    return planned.method.at[planned.accuracy].revision_for(planned.case.target)
+    """That of the method, or of the model if what it means has been corrected since."""
+    target = planned.case.target
+    revision = planned.method.at[planned.accuracy].revision_for(target)
+    return max(revision, getattr(target.model, "revision", 1))
 
 
 class Merged(NamedTuple):
     layout: Layout
     plans: list[Placed]
-    stale: list[Cell]
-    """Failed replicas whose model or settings have been mended since."""
+
+    @property
+    def revisions(self) -> dict[tuple[int, int, int], int]:
+        return {plan.place: _revision(plan.planned) for plan in self.plans}
+
+    def target_digest(self, case: Case) -> str:
+        return str(self.layout.attrs["identity"]["cases"][_key(case)]["digest"])
 
 
 def digest(value: Any) -> str:
@@ -61,14 +70,11 @@ def versions() -> dict[str, str]:
 def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
     """Where a study goes in a store. Raises `InputError` if it would alter stored numbers."""
     first = study._cases[0]
-    digests = {case.key: digest(case.target.identity()) for case in study._cases}
+    digests = {_key(case): digest(case.target.identity()) for case in study._cases}
     attrs = copy.deepcopy(dict(store.attrs))
     if attrs:
         _shorten_arrays(study, digests, attrs)
-    # Failed replicas bind nothing, so that their cause can be mended in the same store.
-    held = (store.status == Status.DONE).any(axis=(0, 3))
-    for entry in store.entries:
-        held[entry.cell[1:3]] |= store.status[entry.cell] == Status.PENDING
+    held = binding(store.status, (entry.cell for entry in store.entries))
     mended = np.zeros_like(held)
 
     if attrs and (changes := _problem_changes(study, digests, attrs)):
@@ -81,7 +87,7 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
         {"cases": {}, "accuracy": [], "methods": {}, "components": list(first.target.components)},
     )
     if "study" not in attrs or mended.any():
-        leader = next((c for c in study._cases if c.key in list(identity["cases"])[:1]), first)
+        leader = next((c for c in study._cases if _key(c) in list(identity["cases"])[:1]), first)
         identity["target"] = leader.target.identity()
         swept = attrs.get("study", {}).get("sweep", [])
         attrs["study"] = {"sweep": swept, "target": values.plain(leader.target.describe())}
@@ -98,13 +104,14 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
     cases, labels = ({name: i for i, name in enumerate(identity[n])} for n in ("cases", "methods"))
     size = len(cases) * len(labels) * len(accuracies) * max(study.replicas, store.status.shape[3])
     limits.enforce(size, limits.CELLS, "replicas in one store", "Choose another store.")
-    plans = []
+    plans, keys = [], {id(case): _key(case) for case in study._cases}
     for each in planned:
-        key, label = each.case.key, each.method.label
+        key, label = keys[id(each.case)], each.method.label
         settings = identity["methods"][label][repr(each.accuracy)]
         parts = [digests[key], key, study.seed, label, each.accuracy, settings, __version__]
         index = (cases[key], labels[label], accuracies[each.accuracy])
         plans.append(Placed(each, index, digest([*parts, _revision(each)])))
+    stale = np.argwhere((store.status == Status.FAILED) & mended[None, :, :, None])
     layout = Layout(
         attrs=attrs,
         methods=list(labels),
@@ -113,28 +120,39 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
         cases=len(cases),
         replicas=study.replicas,
         swept={key: _coordinate(key, study, identity["cases"]) for key in attrs["study"]["sweep"]},
-        references={cases[case.key]: case.reference for case in study._cases},
+        references={cases[_key(case)]: case.reference for case in study._cases},
         nodes=_nodes(first.target),
         cost_exponents={plan.place: plan.planned.plan.cost_exponent for plan in plans},
-        revisions={plan.place: _revision(plan.planned) for plan in plans},
+        stale=[(c, m, a, r) for c, m, a, r in stale.tolist()],
     )
-    stale = np.argwhere((store.status == Status.FAILED) & mended[None, :, :, None])
-    return Merged(layout, plans, [(c, m, a, r) for c, m, a, r in stale.tolist()])
+    return Merged(layout, plans)
+
+
+def _changes(case: Case) -> dict[str, Any]:
+    return {key: shortened(values.plain(value)) for key, value in case.changes.items()}
+
+
+def _key(case: Case) -> str:
+    """What a store calls a case: its key, with a digest for each large array that is swept."""
+    return replace(case, changes=_changes(case)).key
 
 
 def _shorten_arrays(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -> None:
     """Put digests in place of the large arrays that version 0.1 recorded in full."""
-    identity, described = attrs["identity"], attrs["study"]["target"]
-    for name, value in described["params"].items():
-        if isinstance(value, list) and np.size(value) > LARGE_ARRAY:
-            short = recorded(json.loads(identity["target"][f"params.{name}"]))
-            described["params"][name] = short
-            identity["target"][f"params.{name}"] = json.dumps(short)
+    description.shorten_arrays(attrs)
+    cases = {}
+    for key, entry in attrs["identity"]["cases"].items():
+        stored = replace(study._cases[0], changes=entry["changes"])
+        if (changes := _changes(stored)) != entry["changes"]:
+            key = _key(stored)
+        cases[key] = entry | {"changes": changes}
     for case in study._cases:
-        entry = identity["cases"].get(case.key)
-        if entry and entry["digest"] != digests[case.key]:  # noqa: SIM102
-            if entry["digest"] == digest(case.target.identity(in_full=True)):
-                entry["digest"] = digests[case.key]
+        entry, short = cases.get(_key(case), {}), digests[_key(case)]
+        if entry.get("digest", short) != short and entry["digest"] == digest(
+            case.target.identity(in_full=True)
+        ):
+            entry["digest"] = short
+    attrs["identity"]["cases"] = cases
 
 
 def _nodes(target: Target) -> dict[str, list[float]]:
@@ -144,52 +162,40 @@ def _nodes(target: Target) -> dict[str, list[float]]:
 
 
 def _refusal(store: Store, changes: Sequence[str]) -> InputError:
-    shown = [*changes[:12], *([f"and {len(changes) - 12} more"] if len(changes) > 12 else [])]
-    lines = "".join("\n  " + change.replace("\n", "\n    ") for change in shown)
+    lines = description.listing(changes)
     return InputError(
         f"{store.location} holds results of a study that differs from this one:{lines}\n"
-        "Undo the change or choose another store. A method with new settings may take a new label."
+        "Undo the change or choose another store. A method with new settings may take a new "
+        "label, or be computed again with `--redo LABEL`."
     )
 
 
 def _problem_changes(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -> list[str]:
-    changes = _differences({"seed": attrs["study"]["seed"]}, {"seed": study.seed})
+    changes = differences({"seed": attrs["study"]["seed"]}, {"seed": study.seed})
     identity = attrs["identity"]
     stored = identity["cases"]
     key, leader = next(iter(stored.items()))
     keep = "Keep the values that swept keys have outside the sweep as they were."
+    now = next((c.target for c in study._cases if _key(c) == key), None)
+    # No case can be built from the digest of an array, so then all else is compared.
+    unknown = [k for k, v in leader["changes"].items() if not now and ", digest " in str(v)]
     try:
-        now = next((c.target for c in study._cases if c.key == key), None)
-        now = now or study._subject.build(leader["changes"])
+        now = now or study._subject.build(
+            {k: v for k, v in leader["changes"].items() if k not in unknown}
+        )
     except InputError as error:
         return [*changes, f"its first case is no case of this problem: {error} {keep}"]
-    if found := _differences(identity["target"], now.identity()):
+    both = (description.apart_from(each, unknown) for each in (identity["target"], now.identity()))
+    if found := differences(next(both), next(both)):
         python = attrs["versions"]["python"].rpartition(".")[0]
         if not platform.python_version().startswith(f"{python}."):
             changes.append(f"it was begun on Python {python}, which compiles code differently")
         return changes + found
     keys = {case["digest"]: key for key, case in stored.items()}
     for case in study._cases:
-        new = digests[case.key]
-        if stored[case.key]["digest"] != new if case.key in stored else new in keys:
+        new = digests[key := _key(case)]
+        if stored[key]["digest"] != new if key in stored else new in keys:
             changes.append(f"the case {case.title} has other code or random streams. {keep}")
-    return changes
-
-
-def _differences(
-    old: Mapping[str, Any], new: Mapping[str, Any], absent: str = "absent"
-) -> list[str]:
-    changes = []
-    for name in {**old, **new}:
-        before, after = old.get(name, absent), new.get(name, absent)
-        if isinstance(before, dict) or isinstance(after, dict):
-            was, now = (each if isinstance(each, dict) else {} for each in (before, after))
-            found = [f"{name}.{change}" for change in _differences(was, now, absent)]
-            changes += found or [f"{name} has changed"] * (before != after)
-        elif before != after and all(str(each).startswith("code ") for each in (before, after)):
-            changes.append(f"the code of {name} has changed")
-        elif before != after:
-            changes.append(f"{name} was {str(before)[:200]}, and is now {str(after)[:200]}")
     return changes
 
 
@@ -206,9 +212,12 @@ def _merge_methods(
                 f"method {method.label!r}: name was {min(names)}, and is now {method.name}"
             ] = []
             continue
+        if names:
+            mended[row] = True
+            settings.clear()
         for accuracy in study.accuracy:
             new = {"name": method.name, **method.settings(accuracy)}
-            found = _differences(settings.get(repr(accuracy), new), new, "the default")
+            found = differences(settings.get(repr(accuracy), new), new, "the default")
             if found and held[row, accuracies[accuracy]]:
                 for change in found:
                     key = f"method {method.label!r}: {change}"
@@ -221,8 +230,8 @@ def _merge_methods(
 
 def _merge_cases(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -> None:
     for case in study._cases:
-        entry = {"changes": values.plain(case.changes), "digest": digests[case.key]}
-        attrs["identity"]["cases"][case.key] = entry
+        key = _key(case)
+        attrs["identity"]["cases"][key] = {"changes": _changes(case), "digest": digests[key]}
         if case is study._cases[0] or case.swept.keys() & set(FUNCTIONS):
             sources = case.target.sources()
             own = {k: v for k, v in sources.items() if attrs["sources"].get(k, v) != v}
@@ -235,41 +244,20 @@ def _merge_cases(study: Study, digests: dict[str, str], attrs: dict[str, Any]) -
 
 
 def _coordinate(key: str, study: Study, cases: Mapping[str, Any]) -> list[Any]:
-    unswept = values.plain(study._subject.unswept(key))
+    unswept = shortened(values.plain(study._subject.unswept(key)))
     return column([case["changes"].get(key, unswept) for case in cases.values()])
 
 
 def _describe(study: Study, attrs: dict[str, Any], location: str) -> None:
-    identity, methods = attrs["identity"], {}
-    variants = {
-        label: {key: entry[key] for key in ("family", "grid") if key in entry}
-        for label, entry in attrs["study"].get("methods", {}).items()
-    }
+    variants = dict(attrs["study"].get("methods", {}))
     for method in study._methods:
         variant = {"family": method.family, "grid": dict(method.grid)}
         variants[method.label] = variant if method.grid else {}
         attrs["sources"] |= method.sources()
-    for label, stored in identity["methods"].items():
-        columns = [stored.get(repr(accuracy)) for accuracy in identity["accuracy"]]
-        settings = _side_by_side(columns, [column is not None for column in columns])
-        name = settings.pop("name")
-        methods[label] = {"name": name if isinstance(name, str) else label, "settings": settings}
-        methods[label] |= variants.get(label, {})
-    attrs["study"] |= {"name": study.name, "seed": study.seed, "methods": methods}
-    now = versions()
-    if changes := _differences(attrs.setdefault("versions", now), now):
+    attrs["study"] |= {"name": study.name, "seed": study.seed}
+    description.describe_methods(attrs, variants)
+    if changes := description.note_versions(attrs, versions()):
         log.warning(
             f"{location} was begun with other versions ({'; '.join(changes)}). "
             "What is computed now may differ from what those would give."
         )
-        if now not in attrs.setdefault("later_versions", []):
-            attrs["later_versions"].append(now)
-
-
-def _side_by_side(columns: list[Any], run: list[bool]) -> Any:
-    """Settings at each accuracy as a study file gives them: a list only where they vary."""
-    given = [column for column, was_run in zip(columns, run, strict=True) if was_run]
-    if all(isinstance(each, dict) for each in given):
-        names = dict.fromkeys(name for each in given for name in each)
-        return {name: _side_by_side([(c or {}).get(name) for c in columns], run) for name in names}
-    return given[0] if all(each == given[0] for each in given) else columns

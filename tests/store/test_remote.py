@@ -1,18 +1,27 @@
 """Stores at URLs: S3 as a moto server on loopback, and the lease that stands in for a lock."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import threading
 import time
+import types
 import uuid
+from contextlib import closing
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import pytest
 import xarray as xr
 
 import mlsa_dist as mlsa
-from mlsa_dist.store import lock
+from mlsa_dist.cli import invoke
+from mlsa_dist.runtime import recorder
+from mlsa_dist.runtime.recorder import Recorder
+from mlsa_dist.store import lock, remote
 from mlsa_dist.store.files import files_at
 from tests.runtime.support import (
     MLSA,
@@ -24,6 +33,7 @@ from tests.runtime.support import (
     wait_for,
     write_study,
 )
+from tests.store import support
 
 
 @pytest.fixture
@@ -77,6 +87,89 @@ def test_s3_takes_one_writer_and_resumes_after_a_kill(bucket, tmp_path):
         run(study, f"{bucket}/theirs")
     with pytest.raises(mlsa.InputError, match=r"s3://absent/s\.zarr cannot be written"):
         run(study, "s3://absent/s.zarr")
+
+
+class Flaky(BaseHTTPRequestHandler):
+    """Passes requests on to the moto server, unless the test's `fault` says otherwise."""
+
+    def relay(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        fault = self.server.fault(self.command, self.path)
+        status, headers, answer = 500, [("Content-Length", "0")], b""
+        if fault != "refuse":
+            with closing(HTTPConnection("127.0.0.1", self.server.moto)) as moto:
+                moto.request(self.command, self.path, body, dict(self.headers))
+                reply = moto.getresponse()
+                if fault != "lose the reply":
+                    status, headers, answer = reply.status, reply.getheaders(), reply.read()
+        self.send_response_only(status)
+        for header in headers:
+            self.send_header(*header)
+        self.end_headers()
+        self.wfile.write(answer)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+    protocol_version = "HTTP/1.1"
+
+
+@pytest.fixture
+def proxy(bucket, monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Flaky) as server:
+        server.moto = int(os.environ["AWS_ENDPOINT_URL"].rpartition(":")[2])
+        server.fault = lambda *_: None
+        for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+            monkeypatch.setenv(name, f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        monkeypatch.setattr(remote, "LONGEST_PAUSE", 0.1)
+        s3 = fsspec.get_filesystem_class("s3")
+        monkeypatch.setattr(s3, "retries", 1)
+        s3.clear_instance_cache()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_run_outlasts_a_lost_reply_and_an_outage(proxy, tmp_path, monkeypatch, caplog):
+    study, finished, refused, lost = support.study("a", settings={"pause": 0.01}), [], [], []
+    clean = run(study, tmp_path / "local")
+    usual = Recorder.finished
+
+    def note(self, *arguments):
+        finished.append(usual(self, *arguments))
+        if len(finished) == 2:
+            wait_for(lambda: refused or self.tick(types.SimpleNamespace(open=(), pool=pool)))
+
+    def fault(verb, path):
+        if verb == "PUT" and path.endswith("writer.lock") and not lost:
+            lost.append(path)
+            return "lose the reply"
+        # The storage comes back only after all is computed, so a run that waited would hang.
+        if len(finished) >= 2 and (len(finished) < study.replicas or len(refused) < 3):
+            refused.append(path)
+            return "refuse"
+        return None
+
+    pool = types.SimpleNamespace(cpu_kinds=set())
+    proxy.fault = fault
+    monkeypatch.setattr(Recorder, "finished", note)
+    monkeypatch.setattr(recorder, "_MOST_RECORDS", 2)
+    assert_same_numbers(run(study, "s3://bucket/s.zarr"), clean)
+    assert lost and "s3://bucket/s.zarr is failing" in caplog.text
+
+    monkeypatch.setattr(remote, "RETRY_SECONDS", 0.3)
+    proxy.fault = lambda verb, path: "refuse" if verb == "PUT" and "estimate/c" in path else None
+    with pytest.raises(mlsa.MlsaError, match="What was committed is intact"):
+        run(study.select(replicas=7), "s3://bucket/s.zarr")
+    assert mlsa.open_results("s3://bucket/s.zarr").status.sum() == 6
+
+
+def test_stores_at_urls_are_merged_and_edited(tmp_path):
+    url, study = f"memory://{uuid.uuid4()}", support.study()
+    for shard in "12":
+        run(study, f"{url}/{shard}", shard=f"{shard}/2")
+    assert invoke(["merge", f"{url}/1", f"{url}/2", "--store", f"{url}/all"]) == 0
+    assert invoke(["drop", f"{url}/all", "--method", "a"]) == 0
+    assert_same_numbers(mlsa.open_results(f"{url}/all"), run(support.study("b"), tmp_path))
 
 
 @pytest.fixture

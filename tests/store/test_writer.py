@@ -15,7 +15,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlsa_dist import InputError, MlsaError, open_results
+from mlsa_dist import InputError, open_results
 from mlsa_dist.outcome import Extra, Flag, Level, Outcome
 from mlsa_dist.store import journal
 from mlsa_dist.store.files import LocalFiles
@@ -227,14 +227,12 @@ def test_of_two_runs_that_create_one_store_the_second_is_refused(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["s"]
 
 
-def test_a_newer_format_and_a_damaged_chunk_are_named(tmp_path):
+def test_a_newer_format_and_a_damaged_chunk_are_named(tmp_path, caplog):
     with writing(tmp_path, layout()) as store:
         store.commit(Commit([record((0, 0, 0, 0), 1.0)]))
     (tmp_path / "status/c.0.0.0.0").write_bytes(b"half")
-    with pytest.raises(MlsaError, match=r"status/c\.0\.0\.0\.0 in .* is damaged"):
-        Store(tmp_path)
-    with pytest.raises(InputError, match="cannot be read"):
-        open_results(tmp_path)
+    assert open_results(tmp_path).status.sum() == 1
+    assert "status/c.0.0.0.0 cannot be decoded" in caplog.text
     root = json.loads((tmp_path / "zarr.json").read_text())
     root["attributes"]["format_version"] = 2
     (tmp_path / "zarr.json").write_text(json.dumps(root))
