@@ -3,7 +3,7 @@
 import json
 import math
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Option
@@ -42,6 +42,10 @@ def command(
     max_cost: Annotated[
         float | None, Option(metavar="WORK", help="Stop after this much, in the model's unit.")
     ] = None,
+    sampling: Annotated[
+        Literal["auto", "random", "sobol"],
+        Option(help="Pseudo-random or Sobol' points. By default, whichever gains."),
+    ] = "auto",
     cluster: Cluster = "threads",
     workers: Workers = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON: a list if swept.")] = False,
@@ -56,7 +60,9 @@ def command(
     seed = problem.seed if seed is None else seed
     for case in problem.cases:
         with aside():
-            solution = solve(case.target, accuracy, seed, max_cost, cluster, workers=workers)
+            solution = solve(
+                case.target, accuracy, seed, max_cost, cluster, workers=workers, sampling=sampling
+            )
         records.append(_record(solution) | ({"case": dict(case.swept)} if case.swept else {}))
         if not as_json:
             print(*([case.title] if case.swept else []), solution, sep="\n", flush=True)

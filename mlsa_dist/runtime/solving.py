@@ -16,6 +16,7 @@ import numpy as np
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.auto import Auto, search
 from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.points import KindOrAuto, check_kind
 from mlsa_dist.models import LevelModel
 from mlsa_dist.models.base import check_count
 from mlsa_dist.outcome import Floats, Outcome
@@ -174,12 +175,15 @@ def solve(
     *,
     workers: int | None = None,
     progress: bool = True,
+    sampling: KindOrAuto = "auto",
 ) -> Solution:
     """Estimate a target to a root mean square error of `rmse`, with every setting from pilots.
 
     `rmse` holds for each component of a vector, for the ES of an `ExpectedShortfall`, and over the
     box for a `Function`. `max_cost`, in the model's unit, stops the work early. `cluster` and
     `workers` are as for `run`, and change no number. Check `converged` before using the result.
+
+    `sampling` is "random" or "sobol". By default, Sobol' points are used where they gain.
     """
     if not isinstance(target, Target):
         raise InputError(
@@ -187,11 +191,12 @@ def solve(
         )
     rmse = _positive("rmse", rmse)
     max_cost = None if max_cost in (None, math.inf) else _positive("max_cost", max_cost)
+    check_kind(sampling, target.model)
     seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**128)
     for notice in target.check():
         log.warning(notice)
     budget = Budget(target, max_cost)
-    rounds, detail = search(budget, target, rmse), partial(_so_far, budget)
+    rounds, detail = search(budget, target, rmse, sampling), partial(_so_far, budget)
     parts, title = (seed, "", Auto.name, rmse, 0), "solve" if progress else None
     outcome, cost, seconds = drive(rounds, target, parts, cluster, workers, title, detail)
     figures: list[Any] = [outcome.estimate, outcome.stderr, _bias(outcome)]

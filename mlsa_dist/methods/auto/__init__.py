@@ -16,6 +16,7 @@ from pydantic import Field
 
 from mlsa_dist.methods.auto.designs import menu
 from mlsa_dist.methods.auto.nested import solve_nested_tail
+from mlsa_dist.methods.auto.rare import open_weighted
 from mlsa_dist.methods.auto.roots import RootOfMean
 from mlsa_dist.methods.auto.tables import solve_table, suits_rows
 from mlsa_dist.methods.base import Method, Plan, Rounds
@@ -24,49 +25,63 @@ from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import concluded, refine
+from mlsa_dist.methods.core.points import (
+    KindOrAuto,
+    NetLadder,
+    check_kind,
+    open_sampling,
+    with_nets,
+)
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.functions import MIMC, MLFA
-from mlsa_dist.methods.montecarlo.estimator import DesignEstimator, open_quantity
+from mlsa_dist.methods.montecarlo.estimator import DesignEstimator
 from mlsa_dist.methods.montecarlo.variances import OutOfReach
 from mlsa_dist.methods.pilots.root import locate
 from mlsa_dist.outcome import Flag, Outcome
 from mlsa_dist.targets import Function, Probability, Root, TailRisk, Target
 
 
-def _by_designs(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
+def _by_designs(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -> Rounds[None]:
     ladder = Ladder.of(target) if target.model.has_levels else Ladder.exact(target.model)
     quantity: Quantity
+    weighting = None
     if isinstance(target, Root):
         quantity = RootOfMean(target, (yield from locate(budget, target, target.start)))
     else:
-        quantity = yield from open_quantity(budget, ladder, rmse)
+        quantity, weighting = yield from open_weighted(budget, ladder, rmse)
+    sampling = replace((yield from open_sampling(budget, kind)), proposal=weighting)
+    # The levels of a tail gain more from extrapolation, which inner Sobol' points rule out.
+    if sampling.randomisations and not isinstance(target, TailRisk | Probability):
+        ladder = with_nets(ladder)
+        sampling = replace(sampling, inner_points=isinstance(ladder, NetLadder))
     try:
-        yield from refine(DesignEstimator(budget, quantity, rmse, ladder, menu))
+        yield from refine(DesignEstimator(budget, quantity, rmse, ladder, menu, sampling))
     except OutOfReach:
         raise budget.exhausted() from None
 
 
-def _is_one_nested_tail(target: Target) -> bool:
+def _is_nested_tail(target: Target) -> bool:
     if not target.model.has_inner_samples:
         return False
     if isinstance(target, Probability):
         return len(target.components) == 1
-    return isinstance(target, TailRisk) and len(target.alphas) == 1
+    return isinstance(target, TailRisk)
 
 
-def _estimate(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
+def _estimate(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -> Rounds[None]:
     if suits_rows(budget, target):
         return (yield from solve_table(budget, target, rmse))
-    if _is_one_nested_tail(target):
+    if _is_nested_tail(target):
         assert isinstance(target, TailRisk | Probability)
+        sampling = yield from open_sampling(budget, kind)
         try:
-            return (yield from solve_nested_tail(budget, target, rmse))
+            return (yield from solve_nested_tail(budget, target, rmse, sampling))
         except Doubt as doubt:
             # Adaptive sampling needs a density at the threshold, and plain levels do not. But
             # behind inner noise an atom is split in two, which only an ES can bear.
             if not isinstance(doubt, Ties) and (doubt.flag, target.kind) != (Flag.ATOM, "es"):
                 raise
-    yield from _by_designs(budget, target, rmse)
+    yield from _by_designs(budget, target, rmse, kind)
 
 
 def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:
@@ -86,7 +101,9 @@ def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:
     return replace(best, bias=bias, levels=levels, extras=extras)
 
 
-def search(budget: Budget, target: Target, rmse: float) -> Rounds[Outcome]:
+def search(
+    budget: Budget, target: Target, rmse: float, sampling: KindOrAuto = "auto"
+) -> Rounds[Outcome]:
     """One run on any target.
 
     While it lasts, `budget.best` shows how far it has come. Afterwards `budget.doubt` says why it
@@ -95,7 +112,7 @@ def search(budget: Budget, target: Target, rmse: float) -> Rounds[Outcome]:
     if isinstance(target, Function):
         method = MIMC if target.model.has_levels else MLFA
         return (yield from method(max_cost=budget.limit).plan(target, rmse).rounds())
-    yield from concluded(budget, _estimate(budget, target, rmse))
+    yield from concluded(budget, _estimate(budget, target, rmse, sampling))
     budget.best = _reported(budget.best, budget.doubt)
     return budget.best.outcome(budget.doubt)
 
@@ -108,12 +125,21 @@ class Auto(Method):
 
     max_cost: float | None = Field(None, gt=0)
     """Stop with the best estimate so far once this much work is done."""
+    sampling: KindOrAuto = "auto"
+    """By default it takes Sobol' points wherever they can be used and are seen to gain."""
 
     def plan(self, target: Target, accuracy: float) -> Plan:
+        check_kind(self.sampling, target.model)
         if isinstance(target, Function):
             method = MIMC if target.model.has_levels else MLFA
             return method(max_cost=self.max_cost).plan(target, accuracy)
-        return Plan(lambda: search(Budget(target, self.max_cost), target, accuracy), None, 2.0)
+
+        def rounds() -> Rounds[Outcome]:
+            return search(Budget(target, self.max_cost), target, accuracy, self.sampling)
+
+        # With Sobol' points the rate depends on how smooth the model is.
+        is_random = self.sampling == "random" or target.model.sobol_obstacle
+        return Plan(rounds, None, 2.0 if is_random else np.nan)
 
 
 METHODS = [Auto]

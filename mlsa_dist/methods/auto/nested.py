@@ -19,7 +19,7 @@ from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.loop import Estimator, refine
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
-from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
+from mlsa_dist.methods.core.sampling import Sampling
 from mlsa_dist.methods.core.summary import Probe
 from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import Counts, Tally
@@ -304,7 +304,7 @@ class AdaptiveEstimator(Estimator):
 
 
 def solve_nested_tail(
-    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling = INDEPENDENT
+    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling
 ) -> Rounds[None]:
     """Leaves the answer in `budget.best`, or raises a `Doubt`."""
     assert isinstance(target.model, NestedModel)

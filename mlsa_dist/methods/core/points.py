@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import Literal
+from typing import Literal, get_args
 
-from mlsa_dist.errors import InputError
+from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.evenness import RANDOMISATIONS
@@ -38,6 +38,8 @@ def with_nets(ladder: Ladder) -> Ladder:
 
 def check_kind(kind: KindOrAuto, model: Model) -> None:
     """Raises `InputError` if Sobol' points are asked for by name and cannot be used."""
+    if kind not in (kinds := get_args(KindOrAuto)):
+        raise InputError(f"There is no sampling {kind!r}. {suggest(str(kind), kinds)}")
     if kind == "sobol" and (reason := model.sobol_obstacle):
         raise InputError(f'sampling="sobol" cannot be used, because {reason}. Use "random".')
 
