@@ -1,6 +1,5 @@
 """What the Kubernetes recipe asks of the operator. No API server is contacted."""
 
-import os
 import shutil
 import sysconfig
 import time
@@ -97,7 +96,7 @@ def test_a_sites_configuration_and_a_users_resource_are_kept(start):
 def test_the_pods_commands_run_a_study_and_ask_for_more_pods(tmp_path):
     """The commands are those of the resource, with their addresses moved to loopback."""
     resource = kubernetes.cluster_arguments(RECIPE, 1)["custom_cluster_spec"]
-    scripts = os.environ.get("MLSA_IMAGE_SCRIPTS", sysconfig.get_path("scripts"))
+    scripts = sysconfig.get_path("scripts")
     port, http = closed_port(), closed_port()
     address = f"tcp://127.0.0.1:{port}"
     moved = {"0.0.0.0": "127.0.0.1", "8788": "127.0.0.1:0", "$(DASK_WORKER_NAME)": "pod"}
