@@ -43,8 +43,9 @@ def test_the_example_shows_tables_and_progress_without_widgets(tmp_path, monkeyp
     client = Client(notebook, timeout=900, resources={"metadata": {"path": str(tmp_path)}})
     client.execute()
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    solution, _, summary = map(headings, code[2:5])
+    solution, diagnosis, summary = map(headings, code[2:5])
     assert {"var", "cost"} <= solution
+    assert {"level", "variance", "kurtosis"} <= diagnosis
     assert {"method", "RMSE", "cost"} <= summary
     assert [o.text for cell in code for o in cell.outputs if o.output_type == "stream"] == []
     assert any("<progress" in bar and "replicas" in bar for bar in client.updates)

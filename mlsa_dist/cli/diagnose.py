@@ -1,6 +1,5 @@
 """`mlsa diagnose`."""
 
-import math
 import textwrap
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,40 +12,17 @@ from mlsa_dist.cli.options import Cluster, Problem, Seed, Workers
 if TYPE_CHECKING:
     import xarray as xr
 
-_COLUMNS = {
-    "level": "d",
-    "resolution": "d",
-    "samples": "d",
-    "mean": ".4g",
-    "stderr": ".2g",
-    "variance": ".3g",
-    "kurtosis": ".3g",
-    "cost": ".3g",
-    "mean_gap": ".1f",
-    "law_gap": ".1f",
-}
-
-
-def _shown(value: float, style: str) -> str:
-    return "-" if math.isnan(value) else format(value, style)
-
 
 def _print(found: "xr.Dataset") -> None:
-    if "quantile" in found.attrs:
-        print(f"The tail is taken beyond {found.attrs['quantile']:.6g}.")
-    for name in found.component.values:
-        one = found.sel(component=name)
-        if found.sizes["component"] > 1:
+    from mlsa_dist.runtime.diagnosis_tables import HEADER, level_tables, preamble
+
+    for line in preamble(found):
+        print(line)
+    for name, rows, orders in level_tables(found):
+        if name:
             print(name)
-        columns = [[_shown(x, style) for x in one[key].values] for key, style in _COLUMNS.items()]
-        print_columns([[key.replace("_", " ") for key in _COLUMNS], *zip(*columns, strict=True)], 0)
-        orders = [
-            f"{kind} order {order:.2f} ± {one[f'{kind}_order_stderr'].item():.2f}"
-            if math.isfinite(order := one[f"{kind}_order"].item())
-            else f"{kind} order unknown"
-            for kind in ("weak", "strong")
-        ]
-        print(f"\n{', '.join(orders)}, cost order {_shown(one.cost_order.item(), '.2f')}\n")
+        print_columns([HEADER, *rows], 0)
+        print(f"\n{orders}\n")
     for text in found.attrs["advice"]:
         print(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  "))
 

@@ -15,6 +15,7 @@ from mlsa_dist.methods.diagnose.advice import advise
 from mlsa_dist.methods.diagnose.levels import fit_orders, joint, measure
 from mlsa_dist.models.base import MAX_RESOLUTION, check_count
 from mlsa_dist.runtime.clusters import Cluster
+from mlsa_dist.runtime.diagnosis_tables import with_tables
 from mlsa_dist.runtime.running import drive
 from mlsa_dist.targets import TailRisk, Target
 
@@ -114,4 +115,4 @@ def diagnose(
         "advice": [f"{name}: " * (outputs > 1) + remark.text for name, remark in remarks],
     } | ({"quantile": quantile} if isinstance(target, TailRisk) else {})
     coordinates = {"level": range(levels), "component": names, "resolution": resolutions}
-    return xr.Dataset(variables, coordinates, attributes)
+    return with_tables(xr.Dataset(variables, coordinates, attributes))

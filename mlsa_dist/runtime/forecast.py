@@ -1,25 +1,34 @@
-"""What a run would do, and how long it would take, from a few timed jobs."""
+"""What a run would do, and how long it would take, from a few timed jobs and short rehearsals."""
 
+import math
 import time
 from bisect import bisect_right
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlsa_dist.errors import SampleError
-from mlsa_dist.methods.base import Job
-from mlsa_dist.runtime.batch import Batch, run_batch
+from mlsa_dist.methods.base import Job, Rounds
 from mlsa_dist.runtime.engine import Series
+from mlsa_dist.runtime.rehearsal import Rehearsal, Work, trial
 from mlsa_dist.runtime.running import check_targets, outstanding
 from mlsa_dist.runtime.scope import WHOLE, Scope
 from mlsa_dist.store.files import Location
 from mlsa_dist.store.writer import Store
 from mlsa_dist.study import Study
-from mlsa_dist.study.study import plan_study
+from mlsa_dist.study.study import Planned, plan_study
 
 _PROBE_SECONDS = 0.03
 _GIVE_UP_SECONDS = 1.5
 _MOST_LEVELS = 16
+_MOST_CASES = 3
+"""A method is rehearsed on so many cases of a sweep, and the others are taken to be like them."""
+REHEARSAL_SECONDS = (0.4, 2.0)
+"""The least and the most CPU time for one run of a rehearsal. A rehearsal has a few runs."""
+_SHARED_SECONDS = 8.0
+"""Between those bounds, the rehearsals share this time."""
 
 Timings = list[tuple[float, float]]
 """The cost and seconds of some jobs, by rising cost."""
@@ -31,18 +40,25 @@ class Row(NamedTuple):
     label: str
     accuracy: float
     replicas: int
-    tasks: int | None
-    cost: float | None
+    tasks: int
+    cost: float
     seconds: float | None
     """On one core."""
     longest: float | None
     """The seconds of its longest task."""
+    rehearsed: bool = False
+    """Whether the tasks and the cost are estimates too, since the method steers itself."""
+    whole: bool = True
+    """False if the figures are only lower bounds."""
 
 
 def forecast(study: Study, location: Location, scope: Scope = WHOLE) -> list[Row]:
     """Checks all that a run checks, and writes nothing."""
     merged, series = outstanding(study, plan_study(study), Store(location), scope)
     check_targets(study, series)
+    planned = [placed.planned for placed in merged.plans]
+    steering = [pair for pair in zip(planned, series, strict=True) if _steers(pair[1])]
+    rehearsed = _rehearse(steering)
     groups: dict[tuple[str, float], list[Series]] = {}
     for placed, each in zip(merged.plans, series, strict=True):
         groups.setdefault((each.label, placed.planned.accuracy), []).append(each)
@@ -53,25 +69,75 @@ def forecast(study: Study, location: Location, scope: Scope = WHOLE) -> list[Row
     }
     rows = []
     for (label, accuracy), group in groups.items():
-        replicas = sum(len(each.replicas) for each in group)
-        if not replicas:
-            rows.append(Row(label, accuracy, 0, 0, 0.0, 0.0, 0.0))
-        elif any(each.jobs is None for each in group):
-            rows.append(Row(label, accuracy, replicas, None, None, None, None))
-        else:
-            jobs = [
-                (job, len(s.replicas)) for s in group for job in s.jobs or () if len(s.replicas)
-            ]
-            cost = sum(job.cost * count for job, count in jobs)
-            seconds = longest = None
-            if timed[label]:
-                own, usual = timed[label], timed[label][""]
-                each_job = [(_predict(job, own.get(job.name, usual)), n) for job, n in jobs]
-                seconds = sum(one * count for one, count in each_job)
-                longest = max((one for one, _ in each_job), default=0.0)
-            tasks = sum(count for _, count in jobs)
-            rows.append(Row(label, accuracy, replicas, tasks, cost, seconds, longest))
+        parts = [
+            (len(each.replicas), rehearsed.get(each) or _fixed(each.jobs or (), timed[label]))
+            for each in group
+            if len(each.replicas)
+        ]
+        tasks, cost, seconds = (sum(n * work[field] for n, work in parts) for field in range(3))
+        longest = max((work.longest for _, work in parts), default=0.0)
+        steers, whole = any(map(_steers, group)), all(work.whole for _, work in parts)
+        count = sum(n for n, _ in parts)
+        row = Row(label, accuracy, count, round(tasks), cost, seconds, longest, steers, whole)
+        rows.append(row._replace(seconds=None, longest=None) if math.isnan(seconds) else row)
     return rows
+
+
+def _steers(series: Series) -> bool:
+    return series.jobs is None and len(series.replicas) > 0
+
+
+def _fixed(jobs: Sequence[Job], timed: dict[str, Timings]) -> Work:
+    """The work of a replica whose jobs are known. Its time is NaN if none could be timed."""
+    seconds = [_predict(job, timed.get(job.name, timed[""])) if timed else math.nan for job in jobs]
+    return Work(len(jobs), sum(job.cost for job in jobs), sum(seconds), max(seconds, default=0.0))
+
+
+def _rehearse(steering: list[tuple[Planned, Series]]) -> dict[Series, Work]:
+    """The work of one replica of each series."""
+    methods: dict[str, dict[str, list[tuple[Planned, Series]]]] = {}
+    for planned, series in steering:
+        by_key = methods.setdefault(series.label, {})
+        by_key.setdefault(planned.case.key, []).append((planned, series))
+    count = sum(min(len(cases), _MOST_CASES) for cases in methods.values())
+    seconds = float(np.clip(_SHARED_SECONDS / max(count, 1), *REHEARSAL_SECONDS))
+    found: dict[Series, Work] = {}
+    for by_key in methods.values():
+        cases = list(by_key.values())
+        accuracies = sorted({planned.accuracy for case in cases for planned, _ in case})
+        picked = np.linspace(0, len(cases) - 1, min(len(cases), _MOST_CASES)).round().astype(int)
+        works = {at: _rehearse_case(cases[at], accuracies, seconds) for at in picked.tolist()}
+        for at, case in enumerate(cases):
+            nearest = works[min(works, key=lambda other: abs(other - at))]
+            found |= {series: nearest[planned.accuracy] for planned, series in case}
+    return found
+
+
+def _rehearse_case(
+    case: list[tuple[Planned, Series]], accuracies: list[float], seconds: float
+) -> dict[float, Work]:
+    finest, series = min(case, key=lambda pair: pair[0].accuracy)
+    own = {planned.accuracy: each for planned, each in case}
+
+    def begin(accuracy: float) -> Rounds[Any]:
+        if accuracy in own:
+            return own[accuracy].begin(0)
+        nearest = min(accuracies, key=lambda other: abs(math.log(other / accuracy)))
+        return finest.method.at[nearest].plan(series.target, accuracy).rounds()
+
+    rehearsal = Rehearsal(begin, series.target, series.parts(0), finest.plan.cost_exponent, seconds)
+    with _named(series):
+        works = rehearsal.forecast(accuracies)
+    limits = {each: getattr(finest.method.at[each], "max_cost", None) for each in works}
+    return {each: work.within(limits[each] or math.inf) for each, work in works.items()}
+
+
+@contextmanager
+def _named(series: Series) -> Iterator[None]:
+    try:
+        yield
+    except SampleError as error:
+        raise SampleError(f"A trial task of {series.label!r} failed. {error}") from None
 
 
 def _predict(job: Job, timed: Timings) -> float:
@@ -130,8 +196,6 @@ def _time_job(job: Job, series: Series) -> float | None:
             deadline.append(time.monotonic() + _GIVE_UP_SECONDS)
         return bool(deadline) and time.monotonic() > deadline[0]
 
-    batch = Batch("", [("", series.parts(0), job)], 0.0)
-    results = run_batch(batch, {"": series.target}, stop).results
-    if results and isinstance(results[0], str):
-        raise SampleError(f"A trial task of {series.label!r} failed. {results[0]}")
-    return results[0].seconds if results else None  # type: ignore[union-attr]
+    with _named(series):
+        result = trial(job, series.target, series.parts(0), stop)
+    return None if result is None else result.seconds
