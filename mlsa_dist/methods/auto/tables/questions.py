@@ -27,6 +27,9 @@ _LEAST_MARGIN = 3.0
 _LOUDER = 2.0
 """The bias of a VaR or a probability is its shift under so many times the noise. Where rows are
 spread evenly that is four times too much, but where many are tied it is only just enough."""
+_UNEVEN = 0.8
+"""Rows that lie closer than their noise are unevenly spaced in a way that no run can see, and that
+errs alike in every run on one table. So many standard errors are added to the bias for it."""
 _WINDOW = 3.5
 """Rows further than so many standard errors from a threshold are left out of the simulation."""
 _EFFORT, _CHUNK = 2**16, 2**18
@@ -167,7 +170,10 @@ class Tails(Question):
             scale = _capped(view, blur, resolution)
             found.append(_summed(self._misses(view, tail, scale, draws, self.is_measured)))
             louder = self._misses(view, tail, _LOUDER * scale, draws // 2, shortfall=False)
-            found[-1].bias[-1] = max(found[-1].bias[-1], abs(louder.mean()))
+            bias, stderr, _ = found[-1]
+            # The error of a row that stands alone is its own noise, and that of a crowd is less.
+            crowding = 1 - min(stderr[-1] / (blur.max() or 1.0), 1.0) ** 2
+            bias[-1] = max(bias[-1], abs(louder.mean())) + _UNEVEN * crowding * stderr[-1]
         return Errors(*np.array(found).transpose(1, 2, 0).reshape(3, -1))
 
     def law_error(self, view: View) -> Floats:
@@ -221,8 +227,11 @@ class Exceedance(Question):
         # A simulation misses the small chance that one heavy row is on the other side.
         gaps = np.abs(view.values[0] - self._target.threshold)
         chances = np.nan_to_num(ndtr(-gaps / (scale * view.noise)))
-        least = math.sqrt(self.rows.weights**2 @ (chances * (1 - chances)))
-        return Errors(np.maximum(bias, abs(louder.mean())), np.maximum(stderr, least), reach)
+        variances = self.rows.weights**2 * chances * (1 - chances)
+        stderr = np.maximum(stderr, math.sqrt(variances.sum()))
+        crowding = 1 - variances.max() / (variances.sum() or 1.0)
+        bias = np.maximum(bias, abs(louder.mean())) + _UNEVEN * crowding * stderr
+        return Errors(bias, stderr, reach)
 
     def law_error(self, view: View) -> Floats:
         spread = _spread_of_mean(self.rows.weights, self._target.integrand(view.values))

@@ -1,0 +1,115 @@
+"""The estimator on a table, against the exact values of its rows."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mlsa_dist as mlsa
+from mlsa_dist.models.tables.quantiles import tail_shares, upper_quantile
+
+X = np.random.default_rng(0).standard_normal(400)
+COPIES = np.random.default_rng(1).integers(0, 5, 400)
+SORTED, REPEATED = np.sort(X), np.sort(np.repeat(X, COPIES))
+
+
+def noisy(y, z, p):
+    return y + 3 * z[0]
+
+
+def rare_claim(y, z, p):
+    return y + (300.0 if z[0] > 3.090232306167813 else 0.0) - 0.3
+
+
+def decisions(y, z, p):
+    return 0.0, y + 2 * z[0], 0.5 * y + 0.2 + 2 * z[0] + z[1]
+
+
+def best(x, p):
+    return max(x[0], x[1], x[2])
+
+
+def model(loss=noisy, rows=X, weights=None):
+    return mlsa.NestedModel(mlsa.ScenarioTable(rows, weights), loss, inner_dim=2)
+
+
+def solve(target, rmse, seed=0, **options):
+    return mlsa.solve(target, rmse, seed, workers=1, progress=False, **options)
+
+
+BEST = np.maximum(np.maximum(X, 0.5 * X + 0.2), 0)
+EIGHTH = len(REPEATED) // 8
+TAIL = 1 - EIGHTH / len(REPEATED)
+CASES = {
+    "var": (mlsa.ValueAtRisk(model(), 0.95), 0.03, SORTED[379]),
+    "lower var": (mlsa.ValueAtRisk(model(), 0.051), 0.03, SORTED[20]),
+    "es": (mlsa.ExpectedShortfall(model(), 0.95), 0.03, SORTED[380:].mean()),
+    "weighted var": (mlsa.ValueAtRisk(model(weights=COPIES), TAIL), 0.03, REPEATED[-EIGHTH - 1]),
+    "weighted es": (
+        mlsa.ExpectedShortfall(model(weights=COPIES), TAIL), 0.03, REPEATED[-EIGHTH:].mean()
+    ),
+    "ties": (mlsa.ValueAtRisk(model(rows=np.round(X)), 0.9), 0.1, 1.0),
+    "rare claims": (mlsa.ValueAtRisk(model(rare_claim), 0.95), 0.08, SORTED[379]),
+    "probability": (mlsa.Probability(model(), below=-1.0), 0.004, (X <= -1).mean()),
+    "mean": (mlsa.Mean(model(weights=COPIES)), 0.01, REPEATED.mean()),
+    "best decision": (mlsa.Mean(model(decisions), best), 0.01, BEST.mean()),
+    "its var": (mlsa.ValueAtRisk(model(decisions), 0.7, best), 0.03, np.sort(BEST)[279]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_error_is_the_one_asked_for_and_the_interval_holds_it(name):
+    target, rmse, truth = CASES[name]
+    runs = [solve(target, rmse, seed) for seed in range(10)]
+    assert all(run.converged for run in runs)
+    squares = sum((run.estimate - truth) ** 2 for run in runs) / rmse**2
+    assert squares < stats.chi2.isf(0.001, 10)
+    assert sum(run.interval()[0] <= truth <= run.interval()[1] for run in runs) >= 8
+
+
+def test_quantiles_of_weights_are_those_of_repeated_values():
+    rng = np.random.default_rng(2)
+    for size in (1, 7, 6000):
+        values, copies = np.round(rng.standard_normal(size), 2), rng.geometric(0.4, size)
+        flat, weights = np.sort(np.repeat(values, copies)), copies / copies.sum()
+        for worst in {0, len(flat) // 100, len(flat) // 2, len(flat) - 1}:
+            for part in (0.0, 0.5)[not worst :]:
+                tail = (worst + part) / len(flat)
+                assert upper_quantile(values, weights, tail) == flat[-worst - 1]
+                mean = (flat[len(flat) - worst :].sum() + part * flat[-worst - 1]) / (worst + part)
+                assert tail_shares(values, weights, tail) @ values == pytest.approx(mean)
+
+
+def test_rows_far_from_the_tail_get_few_samples_and_the_size_of_the_table_is_judged():
+    rows = np.random.default_rng(3).standard_normal(20_000)
+    result = solve(mlsa.ExpectedShortfall(model(rows=rows), [0.99, 0.975]), 0.03)
+    truth = [np.sort(rows)[-count:].mean() for count in (200, 500)]
+    assert result.estimate == pytest.approx(truth, abs=0.12)
+    assert result.cost < result.levels.level_resolution.values[0] * len(rows) / 4
+    z = stats.norm.ppf([0.99, 0.975])
+    mean = stats.norm.pdf(z) - z * stats.norm.sf(z)
+    sd = np.sqrt((stats.norm.sf(z) - z * mean - mean**2) / len(rows)) / stats.norm.sf(z)
+    assert result.table_stderr == pytest.approx(sd, rel=0.35)
+    assert "from the law" in result.message
+
+
+def test_a_certain_loss_is_exact_and_a_rare_one_is_sought():
+    certain = solve(mlsa.ValueAtRisk(model(lambda y, z, p: 2 * y), 0.995), 1e-9)
+    assert (certain.estimate, certain.stderr, certain.converged) == (2 * SORTED[397], 0, True)
+    assert certain.table_stderr == math.inf
+    rare = model(lambda y, z, p: y + (1e4 if z[0] > 4.264890793922825 else 0.0), X[:3])
+    result = solve(mlsa.ValueAtRisk(rare, 0.5), 0.015)
+    assert result.converged
+    assert result.estimate == pytest.approx(np.median(X[:3]) + 0.1, abs=0.06)
+
+
+def test_what_cannot_be_reached_is_flagged():
+    target, _, truth = CASES["var"]
+    short = solve(target, 0.001, max_cost=1e5)
+    assert "cost limit" in short.message
+    assert 5e4 < short.cost <= 1e5
+    assert short.interval(0.999)[0] < truth < short.interval(0.999)[1] < truth + 1
+    assert "default cost limit" in solve(target, 1e-8).message
+    heavy = model(lambda y, z, p: y + (0.5 * math.erfc(z[0] / math.sqrt(2))) ** (-1 / 1.3))
+    assert not solve(mlsa.ValueAtRisk(heavy, 0.95), 0.3, max_cost=3e7).converged
