@@ -11,7 +11,7 @@ from mlsa_dist.models.tables.quantiles import tail_shares, upper_quantile
 
 X = np.random.default_rng(0).standard_normal(400)
 COPIES = np.random.default_rng(1).integers(0, 5, 400)
-SORTED, REPEATED = np.sort(X), np.sort(np.repeat(X, COPIES))
+SORTED = np.sort(X)
 
 
 def noisy(y, z, p):
@@ -38,34 +38,40 @@ def solve(target, rmse, seed=0, **options):
     return mlsa.solve(target, rmse, seed, workers=1, progress=False, **options)
 
 
-BEST = np.maximum(np.maximum(X, 0.5 * X + 0.2), 0)
-EIGHTH = len(REPEATED) // 8
-TAIL = 1 - EIGHTH / len(REPEATED)
-CASES = {
-    "var": (mlsa.ValueAtRisk(model(), 0.95), 0.03, SORTED[379]),
-    "lower var": (mlsa.ValueAtRisk(model(), 0.051), 0.03, SORTED[20]),
-    "es": (mlsa.ExpectedShortfall(model(), 0.95), 0.03, SORTED[380:].mean()),
-    "weighted var": (mlsa.ValueAtRisk(model(weights=COPIES), TAIL), 0.03, REPEATED[-EIGHTH - 1]),
-    "weighted es": (
-        mlsa.ExpectedShortfall(model(weights=COPIES), TAIL), 0.03, REPEATED[-EIGHTH:].mean()
-    ),
-    "ties": (mlsa.ValueAtRisk(model(rows=np.round(X)), 0.9), 0.1, 1.0),
-    "rare claims": (mlsa.ValueAtRisk(model(rare_claim), 0.95), 0.08, SORTED[379]),
-    "probability": (mlsa.Probability(model(), below=-1.0), 0.004, (X <= -1).mean()),
-    "mean": (mlsa.Mean(model(weights=COPIES)), 0.01, REPEATED.mean()),
-    "best decision": (mlsa.Mean(model(decisions), best), 0.01, BEST.mean()),
-    "its var": (mlsa.ValueAtRisk(model(decisions), 0.7, best), 0.03, np.sort(BEST)[279]),
-}  # fmt: skip
+def cases(x):
+    """(target, RMSE, truth) by name, on a table of these 400 values."""
+    var, es = mlsa.ValueAtRisk, mlsa.ExpectedShortfall
+    plain, weighted, choice = model(noisy, x), model(noisy, x, COPIES), model(decisions, x)
+    ranked, repeated = np.sort(x), np.sort(np.repeat(x, COPIES))
+    chosen = np.maximum(np.maximum(x, 0.5 * x + 0.2), 0)
+    alpha = 1 - 100 / len(repeated)
+    return {
+        "var": (var(plain, 0.95), 0.03, ranked[379]),
+        "lower var": (var(plain, 0.051), 0.03, ranked[20]),
+        "es": (es(plain, 0.95), 0.03, ranked[380:].mean()),
+        "weighted var": (var(weighted, alpha), 0.03, repeated[-101]),
+        "weighted es": (es(weighted, alpha), 0.03, repeated[-100:].mean()),
+        "ties": (var(model(noisy, np.round(x)), 0.9), 0.1, np.round(ranked[359])),
+        "rare claims": (var(model(rare_claim, x), 0.95), 0.08, ranked[379]),
+        "probability": (mlsa.Probability(plain, below=-1.0), 0.004, (x <= -1).mean()),
+        "mean": (mlsa.Mean(weighted), 0.01, repeated.mean()),
+        "best decision": (mlsa.Mean(choice, best), 0.01, chosen.mean()),
+        "its var": (var(choice, 0.7, best), 0.03, np.sort(chosen)[279]),
+    }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases(X))
 def test_the_error_is_the_one_asked_for_and_the_interval_holds_it(name):
-    target, rmse, truth = CASES[name]
-    runs = [solve(target, rmse, seed) for seed in range(10)]
-    assert all(run.converged for run in runs)
-    squares = sum((run.estimate - truth) ** 2 for run in runs) / rmse**2
+    """Each run has its own table, since a table's spacing errs alike in all runs on it."""
+    squares = covered = 0
+    for seed in range(10):
+        target, rmse, truth = cases(np.random.default_rng(seed).standard_normal(400))[name]
+        run = solve(target, rmse, seed)
+        assert run.converged
+        squares += ((run.estimate - truth) / rmse) ** 2
+        covered += run.interval()[0] <= truth <= run.interval()[1]
     assert squares < stats.chi2.isf(0.001, 10)
-    assert sum(run.interval()[0] <= truth <= run.interval()[1] for run in runs) >= 8
+    assert covered >= 8
 
 
 def test_quantiles_of_weights_are_those_of_repeated_values():
@@ -105,11 +111,11 @@ def test_a_certain_loss_is_exact_and_a_rare_one_is_sought():
 
 
 def test_what_cannot_be_reached_is_flagged():
-    target, _, truth = CASES["var"]
+    target, _, truth = cases(X)["var"]
     short = solve(target, 0.001, max_cost=1e5)
     assert "cost limit" in short.message
     assert 5e4 < short.cost <= 1e5
     assert short.interval(0.999)[0] < truth < short.interval(0.999)[1] < truth + 1
     assert "default cost limit" in solve(target, 1e-8).message
     heavy = model(lambda y, z, p: y + (0.5 * math.erfc(z[0] / math.sqrt(2))) ** (-1 / 1.3))
-    assert not solve(mlsa.ValueAtRisk(heavy, 0.95), 0.3, max_cost=3e7).converged
+    assert "tail has an index of about 1." in solve(mlsa.ValueAtRisk(heavy, 0.95), 0.05).message

@@ -17,10 +17,10 @@ from mlsa_dist.methods.auto.tables.rows import Rows, View
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import BIAS_SHARE
 from mlsa_dist.methods.core.budget import Budget
-from mlsa_dist.methods.core.checks import patience
+from mlsa_dist.methods.core.checks import patience, too_heavy
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.loop import refine
-from mlsa_dist.methods.core.readings import Reading
+from mlsa_dist.methods.core.readings import FEW_EVENTS, Reading
 from mlsa_dist.outcome import Extra, Flag, Floats, Level
 from mlsa_dist.targets import Mean, Probability, TailRisk, Target
 
@@ -35,7 +35,11 @@ _AUDIT_SHARE, _LEAST_AUDIT = 0.02, 2048
 """Of the work: fresh samples of the decisive rows, for the core's checks on their variance."""
 _SURPRISE = 2.0
 """An audit that finds so many times the variance that was assumed starts the screening again."""
-_MOST_AUDITS = 6
+_AUDIT_GAP, _HOPELESS = 4, 0.6
+"""A long run is audited whenever its work has grown by this factor, and ends if the noise has a
+tail of a heavier shape (1/index), under which a row's mean would hardly settle."""
+_MEASURED_SHARE = 0.25
+"""Of the work: what a limited budget keeps back for measuring an ES or a mean."""
 _ROUGH, _CAREFUL = 8, 64
 """The fewest simulations of the error for a first look and for the last."""
 _GENTLEST_CUT, _HARDEST_CUT = 0.85, 0.35
@@ -61,7 +65,9 @@ def suits_rows(budget: Budget, target: Target) -> bool:
 class _Screening:
     def __init__(self, budget: Budget, rows: Rows, question: Question) -> None:
         self.budget, self.rows, self.question = budget, rows, question
-        self.view, self._is_short = rows.view(), False
+        self.view, self._audits = rows.view(), 0
+        self._next_audit: float = patience(budget)
+        self._kept = _MEASURED_SHARE if question.is_measured else 2 * _AUDIT_SHARE
         self._resolutions = np.zeros(question.parts)
         self._steered = len(self.view.values) * question.parts
         share = BIAS_SHARE if question.is_measured else 1.0
@@ -75,16 +81,18 @@ class _Screening:
         value = question.answer(view)
         level = Level(value, stderr**2 * len(rows), len(rows), total, rows.seconds, finest)
         samples = " to ".join(f"{n:,}" for n in sorted({rows.counts.min(), rows.counts.max()}))
-        scheme = f"{samples} inner samples in each of {len(rows):,} rows"
+        scheme = f"{samples} pseudo-random inner samples in each of {len(rows):,} rows"
         shown = np.maximum(bias, reach - _NORMAL_REACH * stderr)
         self.budget.best = Estimate(value, stderr, shown, [level], scheme)
         excess = np.hypot(bias, stderr)[: self._steered] / self._allowed
         return excess.reshape(question.parts, -1).max(axis=1)
 
-    def _sharpen(self) -> Rounds[None]:
-        """Double the samples of every row that is blurred, until none is."""
+    def _sharpen(self) -> Rounds[bool]:
+        """Double the samples of every row that is blurred. False if the budget ends before that."""
         rows, budget = self.rows, self.budget
         while True:
+            if budget.spent > self._next_audit and len(budget.best.levels):
+                yield from self._audit()
             self.view = rows.view()
             blur = self.question.blur(self.view)
             # A resolution is first set once some row is in doubt.
@@ -92,28 +100,27 @@ class _Screening:
             urgency = np.where(blur > 0, blur / self._resolutions[:, None], 0.0).max(axis=0)
             is_behind = 2 * rows.counts <= _EVEN_SHARE * rows.counts.mean()
             if not len(wanted := np.flatnonzero((urgency > 1) | is_behind)):
-                return
-            # An answer that is measured afterwards needs a part of the budget for that.
-            left = budget.left - self.question.is_measured * budget.spent / 4
-            if rows.counts[wanted].sum() > left:
+                return True
+            if rows.counts[wanted].sum() > (left := budget.left - self._kept * budget.spent):
                 wanted = wanted[np.argsort(-urgency[wanted])]
                 if not len(wanted := wanted[np.cumsum(rows.counts[wanted]) <= left]):
                     self._resolutions = np.maximum(self._resolutions, blur.max(axis=1))
-                    self._is_short = True
-                    return
+                    return False
             yield from rows.add(wanted, rows.counts[wanted])
 
     def run(self) -> Rounds[Doubt | None]:
         """Returns the doubt, if the error could not be brought within what is allowed."""
-        budget, question = self.budget, self.question
+        question = self.question
         while True:
-            yield from self._sharpen()
-            if (excess := self._assess(_ROUGH)).max() <= 1 or self._is_short:
+            is_sharp = yield from self._sharpen()
+            if (excess := self._assess(_ROUGH)).max() <= 1 or not is_sharp:
                 excess = self._assess(_CAREFUL)
             if excess.max() <= 1:
-                return None
-            if self._is_short:
-                return budget.exhausted()
+                if (yield from self._audit()):
+                    return None
+                continue
+            if not is_sharp:
+                return self.budget.exhausted()
             if doubt := self._hopeless(float(excess.max())):
                 return doubt
             cuts = np.clip(excess**-0.5, _HARDEST_CUT, _GENTLEST_CUT) ** (2 * question.response)
@@ -137,9 +144,13 @@ class _Screening:
             return budget.exhausted(needed)
         return None
 
-    def audit(self, number: int) -> Rounds[bool]:
+    def _audit(self) -> Rounds[bool]:
         """Whether fresh samples of the most refined rows bear out the variance that was assumed."""
         rows, budget = self.rows, self.budget
+        is_long = budget.spent > patience(budget)
+        self._next_audit = max(_AUDIT_GAP * budget.spent, patience(budget))
+        if not rows.is_random or (isinstance(self.question, Average) and not rows.has_payoff):
+            return True  # there is nothing to check, or the measurement will check it
         shares = rows.weights * (2 * rows.counts >= rows.counts.max())
         shares /= shares.sum()
         source = Residuals.of(rows, self.view, shares[None], through_payoff=False)
@@ -149,9 +160,12 @@ class _Screening:
             return True
         # Four times the variance may show before this asks for samples that the checks do not.
         asked = 4 * assumed / count if assumed.any() else np.full(len(assumed), 1e200)
-        audit = Measurement(budget, f"audit-{number}", source, asked, count)
+        self._audits += 1
+        audit = Measurement(budget, f"audit-{self._audits}", source, asked, count)
         yield from refine(audit)
         found = audit.reading
+        if is_long and (shape := (found.shape * (found.events < FEW_EVENTS)).max()) > _HOPELESS:
+            raise too_heavy(shape, budget.spent)
         if (found.variance <= _SURPRISE * assumed).all():
             return True
         rows.distrust(found.variance, audit.tally.count / max(found.events.min(), 1.0))
@@ -212,14 +226,8 @@ def solve_table(budget: Budget, target: Target, rmse: float) -> Rounds[None]:
     yield from rows.first_pass(min(first, max(int(budget.left / 4 / len(rows)), _FEWEST_SAMPLES)))
     question = _question(rows, target, rmse)
     screening = _Screening(budget, rows, question)
-    is_linear = isinstance(target, Mean) and not rows.has_payoff
     try:
-        for number in range(_MOST_AUDITS):
-            doubt = yield from screening.run()
-            if doubt or is_linear or not rows.is_random or (yield from screening.audit(number)):
-                break
-        else:
-            doubt = Doubt(Flag.VARIANCE, "the variance of the loss keeps growing with its samples.")
+        doubt = yield from screening.run()
         if question.is_measured and rows.is_random:
             yield from screening.measure()
         if doubt:
