@@ -34,7 +34,7 @@ def _heavy(allocation: Allocation) -> Floats:
     return (heavy * readings.shape).max(axis=1)
 
 
-def too_heavy(shape: float, count: float) -> Doubt:
+def _too_heavy(shape: float, count: float) -> Doubt:
     return Doubt(
         Flag.VARIANCE,
         f"the variance has not settled after {count:.3g} samples. A few outliers make it up, and "
@@ -47,7 +47,7 @@ def give_up_early(budget: Budget, allocation: Allocation) -> None:
     """Raise a doubt as soon as it is plain that more samples would be wasted."""
     counts, heavy = allocation.counts, _heavy(allocation)
     if (hopeless := heavy * (counts >= patience(budget))).any():
-        raise too_heavy(hopeless.max(), counts[hopeless.argmax()])
+        raise _too_heavy(hopeless.max(), counts[hopeless.argmax()])
     # A user's own limit is spent in full, but little of the default one goes to a lost cause.
     if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():
         measured = allocation.readings.variance * (allocation.readings.events > _DOMINATED)
