@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -13,6 +14,9 @@ from mlsa_dist.cli.output import prints_to_stderr
 
 if TYPE_CHECKING:
     from mlsa_dist.runtime.solving import Solution
+    from mlsa_dist.study.cases import Case
+
+_LONGEST_NAME = 80
 
 
 def _plain(value: Any) -> Any:
@@ -32,7 +36,21 @@ def _record(solution: "Solution") -> dict[str, Any]:
         head = {"estimate": list(solution.components.values())}
     else:
         head = {"estimate": solution.estimate, "interval": solution.interval()}
+    if solution.table_stderr is not None:
+        head["table_stderr"] = solution.table_stderr
     return head | {name: getattr(solution, name) for name in names}
+
+
+def _store_of(case: "Case", store: str | None) -> str | None:
+    """Each case of a sweep has a store of its own in the folder, named by its values."""
+    from mlsa_dist.study.stored import digest
+    from mlsa_dist.study.values import canonical
+
+    if not store or not store.strip() or not case.swept:
+        return store
+    key = ",".join(f"{name}={canonical(value)}" for name, value in sorted(case.swept.items()))
+    safe = re.sub(r"[^a-z0-9.,=+_-]", "_", key)[:_LONGEST_NAME]
+    return f"{store.rstrip('/')}/{key if safe == key else f'{safe}-{digest(key)[:8]}'}"
 
 
 def command(
@@ -46,6 +64,10 @@ def command(
         Literal["auto", "random", "sobol"],
         Option(help="Pseudo-random or Sobol' points. By default, whichever gains."),
     ] = "auto",
+    store: Annotated[
+        str | None,
+        Option(metavar="PATH", help="Keep the work here, to resume it or to tighten it later."),
+    ] = None,
     cluster: Cluster = "threads",
     workers: Workers = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON: a list if swept.")] = False,
@@ -61,7 +83,14 @@ def command(
     for case in problem.cases:
         with aside():
             solution = solve(
-                case.target, accuracy, seed, max_cost, cluster, workers=workers, sampling=sampling
+                case.target,
+                accuracy,
+                seed,
+                max_cost,
+                cluster,
+                workers=workers,
+                sampling=sampling,
+                store=_store_of(case, store),
             )
         records.append(_record(solution) | ({"case": dict(case.swept)} if case.swept else {}))
         if not as_json:

@@ -40,7 +40,10 @@ class Recorder(Listener):
         total: int,
         progress: Progress,
         check: Callable[[], None],
+        detail: Callable[[], str] | None = None,
     ) -> None:
+        self._detail = detail
+        self.last_failure = ""
         self._revisions = revisions
         self._cpus = set(store.attrs.get("cpus", ()))
         self.done = self.failures = 0
@@ -75,6 +78,7 @@ class Recorder(Listener):
 
     def _fail(self, replica: Replica, message: str) -> None:
         self.failures += 1
+        self.last_failure = message
         series = replica.series
         outcome = no_outcome(len(series.target.components), message)
         self._commit.records.append(Record((*series.index, replica.number), Status.FAILED, outcome))
@@ -105,7 +109,7 @@ class Recorder(Listener):
         if self._progress.due():
             failed = f" ({self.failures:,} failed)" if self.failures else ""
             count = f"{self.done + self.failures:,}/{self._total:,} replicas{failed}"
-            self._progress.show(engine, count)
+            self._progress.show(engine, self._detail() if self._detail else count)
 
     def _begin(self, engine: Engine) -> None:
         self._journal(engine.open)

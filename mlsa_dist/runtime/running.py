@@ -17,6 +17,7 @@ from mlsa_dist.methods.base import Rounds
 from mlsa_dist.runtime.batch import Parts
 from mlsa_dist.runtime.clusters import Cluster, choose
 from mlsa_dist.runtime.engine import Engine, Listener, Replica, Series
+from mlsa_dist.runtime.pool import Pool
 from mlsa_dist.runtime.progress import Progress, duration
 from mlsa_dist.runtime.recorder import Recorder
 from mlsa_dist.runtime.scope import WHOLE, Scope, Shard
@@ -78,17 +79,17 @@ def outstanding(
         raise InputError(f"{store.location} was written by `solve`. Choose another store.")
     store.forget(scope.redo, scope.redo_accuracy)
     merged = merge(study, planned, store)
-    return merged, missing(study, merged, store, scope.shard or Shard())
+    return merged, missing(study, merged, store, scope.shard)
 
 
-def missing(study: Study, merged: Merged, store: Store, shard: Shard) -> list[Series]:
+def missing(study: Study, merged: Merged, store: Store, shard: Shard | None = None) -> list[Series]:
     """The replicas of each plan that are not done."""
     series = []
     cases = {id(case): (n, merged.target_digest(case)) for n, case in enumerate(study._cases)}
     for planned, index, plan_digest in merged.plans:
         case, method, accuracy, plan = planned
         position, target_digest = cases[id(case)]
-        wanted = shard.owns(position, study.replicas)
+        wanted = (shard or Shard()).owns(position, study.replicas)
         if all(i < size for i, size in zip(index, store.status.shape, strict=False)):
             stored = store.status[index][: study.replicas]
             wanted[: len(stored)] &= stored != Status.DONE
@@ -160,21 +161,36 @@ def execute(
             owned = sum(shard.owns(n, study.replicas).sum() for n in range(len(study._cases)))
             if kept := owned * len(study.labels) * len(study.accuracy) - total:
                 log.info(f"{store.location} has {kept:,} replicas already; {total:,} to compute.")
-            with deferred_interrupts() as check, Progress(study.name, show) as progress:
-                recorder = Recorder(store, merged.revisions, total, progress, check)
-                engine = Engine(pool, series, recorder, fuse)
-                try:
-                    engine.run()
-                except KeyboardInterrupt:
-                    store.hurry()
-                    with suppress(MlsaError):
-                        engine.salvage(_SALVAGE_SECONDS)
-                    raise
-                finally:
-                    recorder.close(engine)
+            recorder = compute(pool, store, merged, series, show, fuse)
     took = duration(time.monotonic() - start)
     log.info(f"Computed {recorder.done:,} replicas in {took}. Results are in {store.location}.")
     return recorder.failures
+
+
+def compute(
+    pool: Pool,
+    store: Store,
+    merged: Merged,
+    series: list[Series],
+    show: bool,
+    fuse: bool = True,
+    detail: Callable[[], str] | None = None,
+) -> Recorder:
+    """Run replicas into a store that has room for them. `detail` is shown for their count."""
+    total, title = sum(len(each.replicas) for each in series), store.attrs["study"]["name"]
+    with deferred_interrupts() as check, Progress(title, show) as progress:
+        recorder = Recorder(store, merged.revisions, total, progress, check, detail)
+        engine = Engine(pool, series, recorder, fuse)
+        try:
+            engine.run()
+        except KeyboardInterrupt:
+            store.hurry()
+            with suppress(MlsaError):
+                engine.salvage(_SALVAGE_SECONDS)
+            raise
+        finally:
+            recorder.close(engine)
+    return recorder
 
 
 class _Single(Listener, Generic[T]):

@@ -1,4 +1,4 @@
-"""`solve`: one target to a given RMSE, with no study and no store."""
+"""`solve`: one target to a given RMSE, with no study to write."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import html
 import logging
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from statistics import NormalDist
@@ -15,13 +16,17 @@ import numpy as np
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.auto import Auto, search
+from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.points import KindOrAuto, check_kind
 from mlsa_dist.models import LevelModel
 from mlsa_dist.models.base import check_count
 from mlsa_dist.outcome import Floats, Outcome
 from mlsa_dist.runtime.clusters import Cluster
+from mlsa_dist.runtime.crashes import explain_crashes
 from mlsa_dist.runtime.running import drive
+from mlsa_dist.runtime.tightening import Request, solve_in_store
+from mlsa_dist.store.files import Location
 from mlsa_dist.surface import surface_of
 from mlsa_dist.targets import Function, TailRisk, Target
 from mlsa_dist.targets.base import check_number
@@ -176,6 +181,7 @@ def solve(
     workers: int | None = None,
     progress: bool = True,
     sampling: KindOrAuto = "auto",
+    store: Location | None = None,
 ) -> Solution:
     """Estimate a target to a root mean square error of `rmse`, with every setting from pilots.
 
@@ -184,6 +190,9 @@ def solve(
     `workers` are as for `run`, and change no number. Check `converged` before using the result.
 
     `sampling` is "random" or "sobol". By default, Sobol' points are used where they gain.
+
+    With a `store`, a run that was stopped resumes, and a tighter `rmse` builds on the runs before.
+    `max_cost`, `cost` and `seconds` then count all of the store's runs.
     """
     if not isinstance(target, Target):
         raise InputError(
@@ -192,13 +201,25 @@ def solve(
     rmse = _positive("rmse", rmse)
     max_cost = None if max_cost in (None, math.inf) else _positive("max_cost", max_cost)
     check_kind(sampling, target.model)
-    seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**128)
-    for notice in target.check():
-        log.warning(notice)
-    budget = Budget(target, max_cost)
-    rounds, detail = search(budget, target, rmse, sampling), partial(_so_far, budget)
-    parts, title = (seed, "", Auto.name, rmse, 0), "solve" if progress else None
-    outcome, cost, seconds = drive(rounds, target, parts, cluster, workers, title, detail)
+    seed = None if seed is None else check_count("seed", seed, 0, 2**128)
+
+    def begin(aim: float, limit: float | None) -> tuple[Rounds[Outcome], Callable[[], str]]:
+        budget = Budget(target, limit)
+        return search(budget, target, aim, sampling), partial(_so_far, budget)
+
+    explain_crashes()
+    if store is None:
+        seed = secrets.randbits(32) if seed is None else seed
+        for notice in target.check():
+            log.warning(notice)
+        rounds, detail = begin(rmse, max_cost)
+        parts, title = (seed, "", Auto.name, rmse, 0), "solve" if progress else None
+        outcome, cost, seconds = drive(rounds, target, parts, cluster, workers, title, detail)
+    else:
+        request = Request(rmse, max_cost, sampling)
+        outcome, cost, seconds, seed = solve_in_store(
+            target, request, seed, store, begin, cluster, workers, progress
+        )
     figures: list[Any] = [outcome.estimate, outcome.stderr, _bias(outcome)]
     if isinstance(target, Function):
         errors = (float(np.sqrt(np.mean(each**2))) for each in figures[1:])

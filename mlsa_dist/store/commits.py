@@ -1,4 +1,4 @@
-"""What a run hands to its store, and how that becomes rows of the store's variables."""
+"""What a run hands to its store, and how that becomes rows of its variables and back."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_dist.outcome import Level, Outcome
-from mlsa_dist.store.group import Array
+from mlsa_dist.outcome import Extra, Flag, Level, Outcome
+from mlsa_dist.store.group import Array, whole
+from mlsa_dist.store.inspection import Inspection
 from mlsa_dist.store.journal import Cell, Entry
-from mlsa_dist.store.schema import Status
+from mlsa_dist.store.schema import NAMES, Status
 
 Column = tuple[str, Array | slice, Array]
 """A variable's name, which of some replicas have it, and their values."""
@@ -84,3 +85,21 @@ def columns(records: Sequence[Record], sizes: Mapping[str, int]) -> Iterator[Col
     for (name, _), rows in alike.items():
         values = np.array([outcomes[row].extras[name].values for row in rows], float)
         yield name, np.array(rows), values
+
+
+def stored_record(found: Inspection, cell: Cell) -> Record:
+    """A finished replica as it was committed, except that its extras keep their padding."""
+    group, box = found.group, tuple(slice(index, index + 1) for index in cell)
+    boxes = {name: box + whole(group.shape(name)[4:]) for name in found.by_cell}
+    values = {name: each[0, 0, 0, 0] for name, each in found.scan(boxes, found.by_cell).items()}
+    rows = zip(*(values[f"level_{name}"] for name in Level._fields), strict=True)
+    levels = [level for level in map(Level._make, rows) if not np.isnan(level.samples)]
+    extras = {
+        name: Extra(group.variables[name].dims[4:], each)
+        for name, each in values.items()
+        if name not in NAMES and (name == "bias" or not np.isnan(each).all())
+    }
+    flags, message = Flag(int(values["flags"])), values["message"]
+    outcome = Outcome(values["estimate"], values["stderr"], levels, flags, message, extras)
+    figures = float(values["cost"]), float(values["seconds"]), int(values["revision"])
+    return Record(cell, Status.DONE, outcome, *figures)

@@ -43,8 +43,6 @@ class Store:
         self._looked = False
         self._forgotten: list[tuple[int, int]] = []
         self._unsettled: list[tuple[Array, Array, checksums.Sums]] = []
-        self.keeps_journal = False
-        """Whether the jobs of a finished replica stay, so that it can be taken further."""
         with self._reporting(InputError):
             self._root()
 
@@ -209,7 +207,7 @@ class Store:
                 self._create(layout)
             self._status = self._group.read("status")
             done = (e.cell for e in self._entries if self._status[e.cell] == Status.DONE)
-            self._journal.forget(() if self.keeps_journal else done)
+            self._journal.forget(done)
 
     def _create(self, layout: Layout) -> None:
         """Build the store beside its place and move it in, so that no half of one is ever seen."""
@@ -258,8 +256,7 @@ class Store:
                 for name, values in level_columns([level for *_, level in commit.levels]):
                     group.write_rows(name, cells, values)
             self.settle()
-            if not self.keeps_journal:
-                self._journal.forget(r.cell for r in records if r.status != Status.FAILED)
+            self._journal.forget(r.cell for r in records if r.status != Status.FAILED)
 
     def make_room(self, sizes: Mapping[str, int], extras: Mapping[str, tuple[str, ...]]) -> None:
         with self._reporting():

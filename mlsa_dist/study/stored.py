@@ -14,6 +14,7 @@ import numpy as np
 
 from mlsa_dist import __version__
 from mlsa_dist.errors import InputError
+from mlsa_dist.methods.base import Method
 from mlsa_dist.store import description
 from mlsa_dist.store.description import differences, shortened
 from mlsa_dist.store.labels import column
@@ -36,11 +37,13 @@ class Placed(NamedTuple):
     """Of all that decides its numbers."""
 
 
-def _revision(planned: Planned) -> int:
+def revision_of(method: Method, target: Target) -> int:
     """That of the method, or of the model if what it means has been corrected since."""
-    target = planned.case.target
-    revision = planned.method.at[planned.accuracy].revision_for(target)
-    return max(revision, getattr(target.model, "revision", 1))
+    return max(method.revision_for(target), getattr(target.model, "revision", 1))
+
+
+def _revision(planned: Planned) -> int:
+    return revision_of(planned.method.at[planned.accuracy], planned.case.target)
 
 
 class Merged(NamedTuple):
