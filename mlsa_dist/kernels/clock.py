@@ -41,6 +41,8 @@ event.register("numba:compiler_lock", _CompileTimer())
 
 def work_seconds() -> float:
     """This thread's CPU time, less what it spent compiling."""
+    if _state.compiling:  # the clock stands at the moment when the compilation began
+        return -_state.compile_seconds
     return time.thread_time() - _state.compile_seconds
 
 

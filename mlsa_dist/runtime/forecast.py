@@ -1,7 +1,6 @@
 """What a run would do, and how long it would take, from a few timed jobs and short rehearsals."""
 
 import math
-import time
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ import numpy as np
 from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.base import Job, Rounds
 from mlsa_dist.runtime.engine import Series
-from mlsa_dist.runtime.rehearsal import Rehearsal, Work, trial
+from mlsa_dist.runtime.rehearsal import Rehearsal, Watch, Work, trial
 from mlsa_dist.runtime.running import check_targets, outstanding
 from mlsa_dist.runtime.scope import WHOLE, Scope
 from mlsa_dist.store.files import Location
@@ -25,7 +24,7 @@ _GIVE_UP_SECONDS = 1.5
 _MOST_LEVELS = 16
 _MOST_CASES = 3
 """A method is rehearsed on so many cases of a sweep, and the others are taken to be like them."""
-REHEARSAL_SECONDS = (0.4, 2.0)
+REHEARSAL_SECONDS = (0.6, 2.0)
 """The least and the most CPU time for one run of a rehearsal. A rehearsal has a few runs."""
 _SHARED_SECONDS = 8.0
 """Between those bounds, the rehearsals share this time."""
@@ -186,16 +185,6 @@ def _time_jobs(series: list[Series]) -> Timings:
 
 
 def _time_job(job: Job, series: Series) -> float | None:
-    deadline: list[float] = []
-    calls = [0]
-
-    def stop() -> bool:
-        # Timed from the end of the first slice, which includes compilation.
-        calls[0] += 1
-        if calls[0] == 3:
-            deadline.append(time.monotonic() + _GIVE_UP_SECONDS)
-        return bool(deadline) and time.monotonic() > deadline[0]
-
     with _named(series):
-        result = trial(job, series.target, series.parts(0), stop)
+        result = trial(job, series.target, series.parts(0), Watch(_GIVE_UP_SECONDS).is_late)
     return None if result is None else result.seconds

@@ -91,27 +91,27 @@ class Rehearsal:
     def _approach(self) -> None:
         """Add runs that finish, until the dearest is as dear as can be afforded."""
         for _ in range(_MOST_EXTRA_RUNS):
-            finished = self._finished()
-            too_fine = max(each for each, run in self._runs.items() if not run.work.whole)
-            if not finished:
-                excess = 4 * self._runs[too_fine].work.seconds / self._seconds
-                accuracy = too_fine * max(excess ** (1 / self._exponent), _LONGEST_STEP / 2)
-            elif len(finished) == 1:
-                accuracy = finished[0][0] * _LONGEST_STEP
-            else:
-                finest, run = finished[-1]
-                room = self._seconds / max(run.work.seconds, 1e-9)
-                if finest < 1.3 * too_fine or (room < 5 and self._shows_growth()):
-                    return
-                step = min(max(room / 3, 2) ** (1 / self._exponent), _LONGEST_STEP)
-                accuracy = max(finest / step, math.sqrt(finest * too_fine))
+            if (accuracy := self._next_accuracy()) is None:
+                return
             try:
                 self._runs[accuracy] = self._run(accuracy)
             except MlsaError:  # the settings need not suit an accuracy that nobody asked for
                 return
-            cut = self._runs[accuracy].work
-            if not (finished or cut.whole) and cut.cost >= self._runs[too_fine].work.cost:
-                return  # the pilots alone take too long, whatever the accuracy
+
+    def _next_accuracy(self) -> float | None:
+        if not (finished := self._finished()):
+            coarsest = max(self._runs)
+            excess = 4 * self._runs[coarsest].work.seconds / self._seconds
+            return coarsest * max(excess ** (1 / self._exponent), _LONGEST_STEP / 2)
+        finest, run = finished[-1]
+        if len(finished) == 1 and finest * _LONGEST_STEP not in self._runs:
+            return finest * _LONGEST_STEP
+        too_fine = max(each for each in self._runs if each < finest)
+        room = self._seconds / max(run.work.seconds, 1e-9)
+        if finest < 1.3 * too_fine or (room < 4 and self._shows_growth()):
+            return None
+        step = min(max(room / 2, 2) ** (1 / self._exponent), _LONGEST_STEP)
+        return max(finest / step, math.sqrt(finest * too_fine))
 
     def _shows_growth(self) -> bool:
         costs = [run.work.cost for _, run in self._finished()]
@@ -149,7 +149,7 @@ class Rehearsal:
         return dear.work.cost + (dear.work.cost - cheap.work.cost) * (ahead - 1) / (1 - behind)
 
     def _run(self, accuracy: float) -> _Run:
-        watch = _Watch(self._seconds)
+        watch = Watch(self._seconds)
         work, count, rate, timed = Work(), 0, 0.0, 0.0
         results: Any = None
         with closing(self._begin(accuracy)) as rounds:
@@ -175,7 +175,7 @@ class Rehearsal:
                 results = [done[index] for index in range(len(jobs))]
                 work = work._replace(cost=work.cost + sum(result.cost for result in results))
 
-    def _round(self, jobs: Sequence[Job], watch: "_Watch", rate: float) -> dict[int, Result]:
+    def _round(self, jobs: Sequence[Job], watch: "Watch", rate: float) -> dict[int, Result]:
         """Results by position: all of them, or a sample once it is clear that all take too long."""
         done: dict[int, Result] = {}
         ahead, cost, seconds = sum(job.cost for job in jobs), 0.0, 0.0
@@ -194,8 +194,8 @@ class Rehearsal:
         return done
 
 
-class _Watch:
-    """The CPU time of one run, without compilation."""
+class Watch:
+    """The CPU time of a trial, without compilation."""
 
     def __init__(self, allowed: float) -> None:
         self.reused = 0.0

@@ -1,5 +1,6 @@
 import numba
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist import catalog
 from mlsa_dist.kernels import clock
@@ -25,3 +26,12 @@ def test_a_long_draw_stops_when_told_to():
     with clock.interruptible(lambda: next(answers)), pytest.raises(clock.Cancelled):
         sampler.draw(10**6)
     assert sampler.draw(1).shape == (1, 1, 1)
+
+
+def test_the_clock_stands_still_during_a_compilation():
+    before = clock.work_seconds()
+    with global_compiler_lock:
+        during = clock.work_seconds()
+        sum(range(100_000))
+        assert clock.work_seconds() == during
+    assert before <= during <= clock.work_seconds() < before + 0.1

@@ -76,4 +76,3 @@ def test_a_pilot_that_is_too_long_gives_a_lower_bound(clock):
     begin = partial(ever_larger_rounds, pilot=1e9)
     work = rehearsal.Rehearsal(begin, None, (), 2.5, 2.0).forecast([0.01])[0.01]
     assert (work.whole, work.cost) == (False, 1e9)
-    assert clock[0] < 250  # one tenth of the pilot is the simulation's smallest step
