@@ -7,6 +7,7 @@ python -m benchmarks.sobol release CHECKOUT           CPU time against another c
 python -m benchmarks.sobol qmcpy                      CPU time against QMCPy's multilevel QMC
 """
 
+import logging
 import math
 import os
 import re
@@ -14,17 +15,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 import mlsa_dist as mlsa
-from benchmarks import solve
+from benchmarks import awkward_models, fresh_problems, hard_models, path_options, solve
 from benchmarks.hard_models import Trial
-from mlsa_dist.catalog import gbm
-from mlsa_dist.catalog.gbm import call
 
 NESTED = {"quadratic-option": 0.0066, "swap": 2.0, "alm": 0.565}
-MARKET = {"spot": 100.0, "strike": 100.0, "rate": 0.05, "vol": 0.2}
+LARGE = {"annuity": 0.12, "option-book": 1.5}
 
 _TIMED = """
 import sys, time
@@ -37,35 +37,12 @@ print((time.process_time() - began) / 2, sum(run.cost for run in runs) / 2)
 """
 
 
-def heston_drift(t, x, p):
-    return p.rate * x[0], 5.0 * (0.04 - x[1])
-
-
-def heston_diffusion(t, x, p):
-    vol = math.sqrt(max(x[1], 0.0))
-    return (vol * x[0], 0.0), (-0.125 * vol, 0.25 * math.sqrt(0.75) * vol)
-
-
-def call_on_first(x, p):
-    return call(x[0], p)
-
-
-def call_on_average(x, p):
-    return call(x[1], p)
-
-
-def options(rmse):
-    """The calls of Giles's examples."""
-
-    def stock(**more):
-        return mlsa.SDEModel(gbm.drift, gbm.diffusion, 100.0, 1.0, MARKET, "milstein", **more)
-
-    heston = mlsa.SDEModel(heston_drift, heston_diffusion, (100.0, 0.04), 1.0, MARKET)
-    asian = mlsa.Mean(stock(track=[mlsa.path.Average()]), call_on_average)
+def options():
+    found = {
+        name: Trial(target, rmse, truth) for name, target, truth, rmse, _ in path_options.options()
+    }
     return {
-        "European call": Trial(mlsa.Mean(stock(), gbm.call), rmse, gbm.call_price(**MARKET)),
-        "Asian call": Trial(asian, rmse, 5.76309),
-        "Heston call": Trial(mlsa.Mean(heston, call_on_first), rmse, 10.4597),
+        name: trial for name, trial in found.items() if re.search("european|asian|Heston", name)
     }
 
 
@@ -79,37 +56,63 @@ def cost(seeds="200", pattern=""):
     trials = {f"`{name}`, VaR": catalog_var(name, rmse) for name, rmse in NESTED.items()}
     print("| Problem | Target | RMSE / target | Coverage | Converged | Cost | CPU s |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for name, trial in (trials | options(0.01)).items():
+    for name, trial in (trials | options()).items():
         if re.search(pattern, name):
             print(solve.row(name, trial, int(seeds)), flush=True)
 
 
-def effort(trial, seeds, **settings):
-    """The mean cost and CPU seconds of a run, and its RMSE over the target."""
-    trial.target.check()
-    runs, began = [], time.process_time()
-    for seed in range(seeds):
-        runs.append(
-            mlsa.solve(trial.target, trial.rmse, seed, workers=1, progress=False, **settings)
-        )
-    seconds = (time.process_time() - began) / seeds
-    errors = [np.ravel(run.estimate)[0] - np.ravel(trial.truth)[0] for run in runs]
-    return (
-        np.mean([run.cost for run in runs]),
-        seconds,
-        math.hypot(*errors) / seeds**0.5 / trial.rmse,
-    )
+class Effort(NamedTuple):
+    """Means over runs. Errors are those of the first component."""
+
+    cost: float
+    seconds: float
+    error: float
+    """The RMSE over its target."""
+    covered: float
+    converged: float
+
+
+def effort(trial, seeds, sampling="auto"):
+    settings = {"workers": 1, "progress": False, "sampling": sampling}
+    mlsa.solve(trial.target, 8 * trial.rmse, 0, **settings)  # compiles
+    began = time.process_time()
+    runs = [mlsa.solve(trial.target, trial.rmse, seed, **settings) for seed in range(seeds)]
+    seconds, truth = (time.process_time() - began) / seeds, np.ravel(trial.truth)[0]
+    figures = [[run.estimate, *run.interval()] for run in runs]
+    value, low, high = np.reshape(figures, (seeds, 3, -1))[..., 0].T
+    error = math.sqrt(np.mean((value - truth) ** 2)) / trial.rmse
+    cost, converged = np.mean([(run.cost, run.converged) for run in runs], 0)
+    return Effort(cost, seconds, error, np.mean((low <= truth) & (truth <= high)), converged)
 
 
 def compare(trials, seeds):
-    print("| Problem | Cost: default, random | Ratio | CPU s: default, random | RMSE / target |")
-    print("|---|--:|--:|--:|--:|")
+    """Each cell has the default's figure, and then that of random sampling."""
+    logging.disable(logging.WARNING)
+    print("| Problem | Cost | Ratio | CPU s | RMSE / target | Coverage | Converged |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for name, trial in trials:
-        effort(trial._replace(rmse=10 * trial.rmse), 1)  # compiles
-        ours, plain = (effort(trial, seeds, sampling=kind) for kind in ("auto", "random"))
-        cells = [f"{ours[0]:.2g}, {plain[0]:.2g}", f"{ours[0] / plain[0]:.2g}"]
-        cells += [f"{ours[i]:.2f}, {plain[i]:.2f}" for i in (1, 2)]
+        ours, plain = (effort(trial, seeds, kind) for kind in ("auto", "random"))
+        formats = zip(ours, plain, [".2g", ".2f", ".2f", ".0%", ".0%"], strict=True)
+        cells = [f"{a:{form}}, {b:{form}}" for a, b, form in formats]
+        cells.insert(1, f"{ours.cost / plain.cost:.2g}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def default(seeds="200", pattern=""):
+    trials = dict(solve.catalog_trials()) | hard_models.trials()
+    trials |= awkward_models.problems() | fresh_problems.problems()
+    chosen = (
+        (name, trial)
+        for name, trial in trials.items()
+        if re.search(pattern, name) and not trial.target.model.sobol_obstacle
+    )
+    compare(
+        (row for row in chosen if getattr(row[1], "must", "converge") == "converge"), int(seeds)
+    )
+
+
+def large(seeds="5"):
+    compare(((f"`{name}`", catalog_var(name, rmse)) for name, rmse in LARGE.items()), int(seeds))
 
 
 def release(checkout):
@@ -140,14 +143,12 @@ def qmcpy(seeds="5", rmse=0.001):
 
     print("| Call | CPU s, RMSE / target | QMCPy | × faster |")
     print("|---|--:|--:|--:|")
-    for name, trial in list(options(rmse).items())[:2]:
-        effort(trial, 1)
-        _, seconds, error = effort(trial, int(seeds))
-        kind = name.split()[0].upper()
+    for kind, (name, trial) in zip(("EUROPEAN", "ASIAN"), options().items(), strict=False):
+        _, seconds, error, *_ = effort(trial._replace(rmse=rmse), int(seeds))
         other, squares = np.mean([theirs(kind, trial.truth, s) for s in range(int(seeds))], 0)
         cells = f"{seconds:.2g}, {error:.2f} | {other:.2g}, {squares**0.5:.2f}"
         print(f"| {name} | {cells} | {other / seconds:.2g} |", flush=True)
 
 
 if __name__ == "__main__":
-    {f.__name__: f for f in (cost, release, qmcpy)}[sys.argv[1]](*sys.argv[2:])
+    {f.__name__: f for f in (cost, default, large, release, qmcpy)}[sys.argv[1]](*sys.argv[2:])
