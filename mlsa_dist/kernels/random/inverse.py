@@ -18,7 +18,7 @@ from mlsa_dist.kernels.compiler import vmath
 from mlsa_dist.kernels.ir import INT, Bits, Real
 from mlsa_dist.kernels.random.normals import minus_log_of, vector_span
 
-OVERRUN = 16
+OVERRUN = 32
 """The loop works on whole vectors, and may overwrite this many words beyond those asked for."""
 _TAILS_FROM, _TAILS_TO = 5.0, 45.0
 
@@ -46,7 +46,7 @@ _TAILS = (
 
 def _slope(w: Real) -> Real:
     builder = w.builder
-    slope = cgutils.alloca_once_value(builder, (w - 2.5).polynomial(_CENTRE).raw)
+    slope = cgutils.alloca_once_value(builder, (w - 2.5).horner(_CENTRE).raw)
     # Only one word in 300 is in the tails, so most vectors skip their fit.
     far = w > _TAILS_FROM
     with builder.if_then(far.any().raw, likely=False):
@@ -77,7 +77,8 @@ def inverse_normal_after(prepare: Callable[[Bits], Bits]) -> Any:
     @intrinsic
     def statement(typing_context: Any, address: Any, count: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            span, words = vector_span(context), builder.inttoptr(arguments[0], INT.as_pointer())
+            # The chain from word to normal is so long that four registers must hide its latency.
+            span, words = 2 * vector_span(context), builder.inttoptr(arguments[0], INT.as_pointer())
             vector = ir.VectorType(INT, span).as_pointer()
             with cgutils.for_range_slice(builder, INT(0), arguments[1], INT(span)) as (start, _):
                 place = builder.bitcast(builder.gep(words, [start]), vector)

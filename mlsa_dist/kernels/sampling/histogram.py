@@ -84,6 +84,19 @@ def _add_samples(
             group, left = group + 1, runs[1]
 
 
+@kernel
+def _sum_above(bins: Floats, edges: Floats, sums: Floats) -> None:
+    for group in range(len(bins)):
+        y = yy = x = xs = xx = 0.0
+        for edge in range(len(edges) - 1, -1, -1):
+            y, yy = y + bins[group, edge + 1, 0], yy + bins[group, edge + 1, 1]
+            sums[group, 0, edge], sums[group, 1, edge] = y, yy
+            if bins.shape[2] > 2:
+                x, xs = x + bins[group, edge + 1, 2], xs + bins[group, edge + 1, 3]
+                xx, t = xx + bins[group, edge + 1, 4], edges[edge]
+                sums[group, 2, edge], sums[group, 3, edge] = x - t * y, xx - t * xs + t * t * yy
+
+
 @lru_cache(maxsize=1)
 def _unit_edges() -> Floats:
     octave, step = np.divmod(np.arange(_HALF + 1), CELLS_AN_OCTAVE)
@@ -112,7 +125,7 @@ class Histogram:
 
     def __init__(self, grid: Grid, excess: bool, groups: int = 1, length: int = 2**62) -> None:
         self._grid, self._excess, self._length, self._seen = grid, excess, length, 0
-        self._bins = np.zeros((groups, EDGES + 1, _COLUMNS))
+        self._bins = np.zeros((groups, EDGES + 1, _COLUMNS if excess else 2))
 
     def add(
         self,
@@ -152,9 +165,6 @@ class Histogram:
 
     def sums(self) -> Floats:
         """(group, quantity, edge), for the quantities Y, Y² and, with `excess`, Z and Z²."""
-        bins = self._bins[:, :0:-1, : _COLUMNS if self._excess else 2]
-        above = np.cumsum(bins, axis=1)[:, ::-1].transpose(0, 2, 1)
-        if not self._excess:
-            return above
-        (y, yy, x, xs, xx), t = above.swapaxes(0, 1), self._grid.offsets
-        return np.stack([y, yy, x - t * y, xx - t * xs + t * t * yy], axis=1)
+        sums = np.empty((len(self._bins), 4 if self._excess else 2, EDGES))
+        _sum_above(self._bins, self._grid.offsets, sums)
+        return sums

@@ -27,6 +27,7 @@ _EXTREME_SHARE = 0.7
 _LIGHTER, _HEAVIEST = 0.1, 0.38
 """Hill's estimate of a tail's shape ξ is about this much too high for normal and lognormal laws.
 The variance 1/(1 − 2ξ) of a heavier tail than the second is left to the checks on heavy tails."""
+_TINY = 1e-300
 
 
 def _extremes_variance(largest: Floats) -> Floats:
@@ -35,10 +36,11 @@ def _extremes_variance(largest: Floats) -> Floats:
     The deviations ranked from R/2 to 4R hardly vary from run to run. A generalised Pareto law
     through them gives the spread of the R largest.
     """
-    ranked, count = largest[:, ::-1], RANDOMISATIONS
-    high, low = ranked[:, count // 2 : count].mean(1), ranked[:, 2 * count : 4 * count].mean(1)
-    hill = np.log(np.divide(high, low, out=np.ones(len(low)), where=low > 0)) / math.log(4)
-    shape = np.clip(hill - _LIGHTER, 0.0, _HEAVIEST)
+    count = RANDOMISATIONS
+    high = largest[:, -count : -count // 2].sum(1) / (count // 2)
+    low = largest[:, -4 * count : -2 * count].sum(1) / (2 * count)
+    hill = np.log((high + _TINY) / (low + _TINY)) / math.log(4)
+    shape = np.minimum(np.maximum(hill - _LIGHTER, 0.0), _HEAVIEST)
     scale = (high - low) / math.log(4) * 1.5**shape
     return scale**2 / ((1 - shape) ** 2 * (1 - 2 * shape))
 
@@ -53,13 +55,14 @@ def saving(
     squares = np.asarray(squares)
     if len(sums) < 2 or count <= len(sums):
         return np.zeros(squares.shape)
-    spread = len(sums) * sums.var(axis=0, ddof=1)
+    gaps = sums - sums.sum(0) / len(sums)
+    spread = (gaps * gaps).sum(0) * (len(sums) / (len(sums) - 1))
     floor = spread + _MISSED_EVENTS * np.asarray(jump)
     if largest.size:
         floor = np.maximum(floor, _EXTREME_SHARE * len(sums) * _extremes_variance(largest))
     # What is allowed for may take the gain away, but only what is measured can make it a loss.
     found = np.maximum(_STUDENT * spread, np.minimum(_STUDENT * floor, squares))
-    return 1 - np.divide(found, squares, out=np.ones(squares.shape), where=squares > 0)
+    return (squares - found) / (squares + _TINY)
 
 
 def extra_rate(saved: ArrayLike, points: ArrayLike) -> Floats:
@@ -67,5 +70,5 @@ def extra_rate(saved: ArrayLike, points: ArrayLike) -> Floats:
 
     It is at most 1, which is what an unbounded or discontinuous integrand can reach.
     """
-    gain = -np.log(np.maximum(1 - np.asarray(saved), 1e-300))
+    gain = -np.log(np.maximum(1 - np.asarray(saved), _TINY))
     return np.clip(gain / np.log(np.maximum(points, 2)), 0.0, 1.0)
