@@ -43,16 +43,20 @@ def stream_of(job, replica=0):
     return Stream.named("tail risk", replica, job.name)
 
 
-def outcomes(plan, target, replicas=1):
-    found = []
-    for replica in range(replicas):
-        rounds = plan.rounds()
-        results = [job.run(target, stream_of(job, replica)) for job in next(rounds)]
+def finish(plan, target, replica=0):
+    """One replica's outcome, and its cost with that of any pilot."""
+    rounds, results, cost = plan.rounds(), None, 0.0
+    while True:
         try:
-            rounds.send(results)
+            jobs = rounds.send(results)
         except StopIteration as stop:
-            found.append(stop.value)
-    return found
+            return stop.value, cost
+        results = [job.run(target, stream_of(job, replica)) for job in jobs]
+        cost += sum(result.cost for result in results)
+
+
+def outcomes(plan, target, replicas=1):
+    return [finish(plan, target, replica)[0] for replica in range(replicas)]
 
 
 def scores(found, expected):
