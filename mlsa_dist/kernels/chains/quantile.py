@@ -130,7 +130,7 @@ def run_quantile(
 
 def linear_response(
     step: Any, slope: float, iterations: int, averaged: bool, knots: Floats = NO_TABLE
-) -> Any:
+) -> tuple[float, float]:
     """(memory, variance) of the linearised chain e ← (1 − γ·slope)·e + γ·noise.
 
     The estimate keeps the share `memory` of the starting error, and has this `variance` for noise

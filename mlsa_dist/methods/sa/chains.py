@@ -36,7 +36,7 @@ class Report(NamedTuple):
     """For an estimate that is an average, its first half less its second. Otherwise 0."""
     halves_variance: Floats
     slope: Floats
-    """h′ at the last iterate, or NaN at an atom."""
+    """h′, the slope of the mean of H, as near to the root as it was seen. NaN at an atom."""
     projected: Floats
     """How often the second half was projected onto its domain."""
     own: Floats

@@ -32,6 +32,8 @@ from mlsa_dist.targets.domains import Domain
 _LEANING = 0.3
 """An estimate that keeps more of its starting error than this leans on its start. A start at the
 answer would then take about this share off its variance, and flatter it in a comparison."""
+_THROWN = 2.0
+"""A step that corrects more than twice the error leaves a larger error than it found."""
 _ENOUGH_FOR_A_SLOPE = 8192
 """A shorter chain may end too far from its root, or hold too few samples, to judge the gain by."""
 
@@ -73,6 +75,8 @@ def combine(
     elif domain is not None and projected and _on_boundary(domain, estimate, stderr):
         flags |= Flag.BOUNDARY
     leans, advice = _judge_steps(chains, reports, start_given)
+    if Flag.START in flags and not advice and _first_stride(chains[0], reports) > _THROWN:
+        advice = "the first steps are long enough to throw a chain far off: raise the offset"
     checks = {
         "drift": Extra(("component",), drift),
         "start_weight": Extra((), reports.memory[0, 0]),
@@ -118,6 +122,11 @@ def _judge_steps(chains: Sequence[Chain], reports: Report, start_given: bool) ->
             "lower the offset, or raise the gain or `scale`"
         )
     return False, ""
+
+
+def _first_stride(chain: Chain, reports: Report) -> float:
+    steps = chain.steps
+    return float(reports.stride[0, 0] * steps.at(1) / steps.at(chain.iterations // 2 + 1))
 
 
 def _pinned(reports: Report, residual: Floats) -> bool:

@@ -33,7 +33,7 @@ class QuantileChain(Chain):
 
 
 def density(samples: Floats, at: float) -> float:
-    """From the spacing of the order statistics around a point. NaN if they are all tied.
+    """The density at a point, from the spacing of the samples there. NaN if they are all tied.
 
     The slope is taken of the log odds, which are nearly straight in a tail.
     """
@@ -60,6 +60,7 @@ class QuantileRecursion(Recursion):
         self.rule = (1 / (1 - target.alpha), *chain.bounds)
         self.state = np.array(State(chain.start, chain.start))
         self._half, self._with_shortfall = self.state.copy(), target.kind == "es"
+        self._knots = chain.steps.knots(chain.iterations)
         self._origin = chain.start if len(chain.legs) == 1 else 0.0
 
     @property
@@ -97,28 +98,46 @@ class QuantileRecursion(Recursion):
         deviance = 2 * sum(seen * math.log(seen / due) for seen, due in sides if seen)
         return math.copysign(max(score, math.sqrt(max(deviance, 0.0))), expected - hits)
 
+    def _judged(self, slope: float) -> list[float]:
+        """(memory, stride, bouncing) of a `Report`."""
+        chain, steps, total = self.chain, self.chain.steps, self.done
+        memory, rare = self._response(slope)[0], min(self.alpha, 1 - self.alpha)
+        half, last = (steps.at(n) * slope * (1 - rare) / rare for n in (total // 2 + 1, total))
+        return [memory, half, last > 1 and chain.index == 0]
+
+    def _response(self, slope: float) -> tuple[float, float]:
+        """The share of the starting error that is kept, and the variance for a noise of 1."""
+        if math.isnan(slope):
+            return math.nan, math.nan
+        formula, averaged = self.chain.steps.formula, self.chain.averaged
+        return linear_response(formula, slope, self.done, averaged, self._knots)
+
+    def _slopes(self, iterate: float) -> tuple[float, float]:
+        """At the iterate, and at the latest samples' own quantile.
+
+        The steps are judged by the second, since a chain that they threw far out finds no slope.
+        """
+        samples = self.recent()
+        rank = int(self.alpha * len(samples))
+        here, there = (density(samples, x) for x in (iterate, np.partition(samples, rank)[rank]))
+        return self.rule[0] * here, self.rule[0] * (here if math.isnan(here + there) else there)
+
     def report(self) -> Report:
-        chain, total, early = self.chain, self.done, self.done // 2
+        total, early = self.done, self.done // 2
         whole, first = State(*self.state.tolist()), State(*self._half.tolist())
         second, late = State(*(self.state - self._half).tolist()), total - early
-        slope = self.rule[0] * density(self.recent(), whole.fine)
-        steps, memory, response = chain.steps, math.nan, math.nan
-        if not math.isnan(slope):
-            memory, response = linear_response(
-                steps.formula, slope, total, chain.averaged, steps.knots(total)
-            )
+        slope, slope_at_root = self._slopes(whole.fine)
+        memory, response = self._response(slope)
         window, count = (whole, total) if memory > FORGOTTEN else (second, late)
         residual, noise = self._residual(window, count)
         variance = self._residual(second, late)[1] * response
         halves = [0.0, 0.0]
-        if chain.averaged and early:
+        if self.chain.averaged and early:
             # The halves differ by twice what the first one does to the estimate.
             halves = [first.iterates / early - second.iterates / late, 4 * variance]
-        # A row for each component, with the fields of a `Report` after the estimate.
-        shared, own = [slope, second.projections], self._own_score(window, count)
-        rare = min(self.alpha, 1 - self.alpha)
-        half, last = (steps.at(n) * slope * (1 - rare) / rare for n in (early + 1, total))
-        pace = [memory, half, last > 1 and chain.index == 0]
+        # There is a row for each component, with the fields of a `Report` after the estimate.
+        shared, pace = [slope_at_root, second.projections], self._judged(slope_at_root)
+        own = self._own_score(window, count)
         rows = [[variance, residual, noise / count, *halves, *shared, own, *pace]]
         if self._with_shortfall:
             spread = _variance(second.shortfall, second.shortfall_squares, late)

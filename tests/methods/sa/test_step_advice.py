@@ -68,6 +68,12 @@ def test_a_quantile_whose_steps_jump_out_of_its_tail_is_flagged():
         assert "raise the gain" not in found.message
 
 
+def test_a_chain_that_its_first_step_threw_far_off_is_told_to_raise_its_offset():
+    target = mlsa.ValueAtRisk(VAR.model, 0.99)
+    found = outcomes(plan_of("sa", target, 1 / 64, start=-9.0, step={"gain": 1}), target, 5)
+    assert all(Flag.START in each.flags and "raise the offset" in each.message for each in found)
+
+
 def test_one_sample_does_not_show_a_wrong_sign():
     """Its Jacobian has rank 1, and so an eigenvalue whose sign is that of its rounding."""
     target = mlsa.catalog.get("portfolio-choice").target()

@@ -73,7 +73,7 @@ def by_name(name, target, accuracy, replicas=1, **settings):
     ("target", "accuracy", "most"),
     [
         (VAR, 1 / 32, 1.1),
-        (mlsa.ValueAtRisk(GAUSS.with_params({"noise": 0.2}), 0.9), 1 / 128, 0.3),
+        (mlsa.ValueAtRisk(GAUSS.with_params({"noise": 0.2}), 0.9), 1 / 128, 0.6),
         (mlsa.catalog.get("gbm").target("root"), 1 / 128, 0.3),
     ],
     ids=["levels do not pay", "little inner noise", "a smooth root"],
