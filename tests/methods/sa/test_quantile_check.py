@@ -47,7 +47,9 @@ def test_summary_warns_of_chains_too_short_to_be_flagged_singly(tmp_path, capsys
     results = mlsa.run(study, tmp_path / "store.zarr", workers=1, progress=False)
     assert (mlsa.analysis.summarize(results).drifting == warned).all()
     assert invoke(["summary", str(tmp_path / "store.zarr")]) == 0
-    assert ("start" in capsys.readouterr().out.partition("Warning")[2]) == warned
+    warning = " ".join(capsys.readouterr().out.partition("Warning")[2].split())
+    assert ("not forgotten their start" in warning) == warned
+    assert "leans on its start" in warning
 
 
 @pytest.mark.parametrize("name", SCHEMES)
