@@ -50,7 +50,7 @@ class Planned(NamedTuple):
         outcome = yield from _plan(method, target, self.accuracy).rounds()
         by_name = start if isinstance(start, dict) else dict.fromkeys(target.components, start)
         drawn = Extra(("component",), [by_name.get(name, np.nan) for name in target.components])
-        return dataclasses.replace(outcome, extras={**outcome.extras, "start": drawn})
+        return dataclasses.replace(outcome, extras={**outcome.extras, "drawn_start": drawn})
 
 
 class Study:

@@ -86,7 +86,7 @@ def test_a_random_start_is_uniform_and_the_same_for_every_method(tmp_path):
     results = run(made, tmp_path / "a.zarr").squeeze(["case", "component"])
     starts = results.estimate.values.reshape(4, -1)
     assert (starts == starts[0]).all()
-    np.testing.assert_array_equal(results.start, results.estimate)
+    np.testing.assert_array_equal(results.drawn_start, results.estimate)
     assert kstest(starts[0], "uniform", (1, 2)).pvalue > 1e-3
     other = run(study(methods[1], replicas=2, seed=1), tmp_path / "b.zarr")
     assert not np.isin(other.estimate, starts).any()
@@ -104,6 +104,14 @@ def test_each_unknown_of_a_root_draws_its_own_start(tmp_path):
     every = {"name": "sa", "start": law, "step": {"gain": 1}, "scale": 50}
     named = every | {"label": "named", "start": {first: 0.5, second: law}}
     results = run(study(every, named, target=target, accuracy=0.5, replicas=4), tmp_path / "a.zarr")
-    both, one = results.start.squeeze().values
+    both, one = results.drawn_start.squeeze().values
     assert len(np.unique(both)) == 8
     np.testing.assert_array_equal(one, np.column_stack([np.full(4, 0.5), both[:, 1]]))
+
+
+def test_a_grid_may_vary_a_setting_that_shares_its_name_with_a_stored_variable(tmp_path):
+    grid = {"start": [{"uniform": [1, 3]}, 2], "trajectory": [3]}
+    results = run(study(MLSA | {"grid": grid}), tmp_path / "a.zarr")
+    assert results.drawn_start.notnull().values.ravel().tolist() == [True, False]
+    assert results["trajectory"].sizes["point"] == 3
+    assert results["method.trajectory"].values.tolist() == [3, 3]

@@ -164,10 +164,10 @@ class Chain(Job):
     def best_gain(self) -> float:
         """The gain × slope that a pilot aims for, with steps of order 1/n.
 
-        At g the variance is g²/(2g − 1) times the least possible. These values cost 2% and 9%, and
-        stay above `least_gain` when the pilot's slope is off by a quarter.
+        At g the variance is g²/(2g − 1) times the least possible. These values cost 2% and 6%, and
+        stay above `least_gain` when the pilot's slope is off by a fifth.
         """
-        return 1.15 if len(self.legs) == 1 else 1.4
+        return 1.15 if len(self.legs) == 1 else 1.3
 
     def next_steps(self, done: int, count: int) -> tuple[tuple[float, float, float], Floats]:
         """The formula and the table from which a kernel takes the next `count` steps."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -189,27 +190,44 @@ class _Tails(_Samples):
         assert isinstance(target, TailRisk)
         super().__init__([{size: x[0] for size, x in table.items()} for table in tables])
         self.alpha, self._shortfall = target.alpha, target.kind == "es"
-        self.quantiles = {n: float(np.quantile(x, self.alpha)) for n, x in self.alone.items()}
-        self.densities = {n: density(x, self.quantiles[n]) for n, x in self.alone.items()}
+        ordered = {size: np.sort(x) for size, x in self.alone.items()}
+        count = len(ordered[max(ordered)])
+        self._rank = min(int(self.alpha * count), count - 1)
+        self._events = max(min(self._rank, count - self._rank), 1)
+        self.quantiles = {size: float(x[self._rank]) for size, x in ordered.items()}
+        self.densities = {size: density(x, x[self._rank]) for size, x in ordered.items()}
+        self._spreads = {size: self._spread(x) for size, x in ordered.items()}
+        self.roughness = cache(self._roughness)
+
+    def _spread(self, ordered: Floats) -> float:
+        """The mean of the samples just above the quantile, less that of those just below.
+
+        It is in proportion to one over the density, and its ratio between two resolutions is far
+        less noisy than theirs. The outermost samples are left out, in case the tail is heavy.
+        """
+        reach = max(3 * self._events // 4, 1)
+        below = ordered[max(self._rank - reach, 0) : self._rank + 1]
+        return float(ordered[self._rank : self._rank + reach].mean() - below.mean())
 
     def variance(self, fine: int, coarse: int | None) -> Floats:
         """Of the first component, up to a factor that all levels share."""
+        if math.isnan(self.densities[coarse or fine]):
+            return np.asarray(math.nan)
         if self._shortfall:
             legs = (self.alone[fine],) if coarse is None else self.pair(fine, coarse)
-            excess = [np.maximum(x - np.quantile(x, self.alpha), 0.0) for x in legs]
+            excess = [np.maximum(x - np.partition(x, self._rank)[self._rank], 0.0) for x in legs]
             return np.asarray(np.var(excess[0] - sum(excess[1:])))
         share = 1.0 if coarse is None else self.roughness(fine, coarse)
-        return np.asarray(share / np.square(self.densities[coarse or fine]))
+        return np.asarray(share * self._spreads[coarse or fine] ** 2)
 
-    def roughness(self, fine: int, coarse: int) -> float:
+    def _roughness(self, fine: int, coarse: int) -> float:
         """The chance that the two indicators differ, over the variance of one.
 
         Few samples differ, so the chance is taken as the density times the mean distance between
         the legs near the quantile. It levels off at 2, the value for legs that are independent.
         """
         x, y = self.pair(fine, coarse)
-        rank, reach = round(self.alpha * len(x)), round(min(self.alpha, 1 - self.alpha) * len(x))
-        reach = min(max(reach // 2, _SPARSE), _EVENTS)
-        gaps = (x - y)[np.argsort(x + y)[max(rank - reach, 0) : rank + reach]]
-        chance = self.densities[coarse] * np.abs(gaps - np.median(gaps)).mean()
+        reach = min(max(self._events // 2, _SPARSE), _EVENTS)
+        gaps = (x - y)[np.argsort(x + y)[max(self._rank - reach, 0) : self._rank + reach]]
+        chance = self.densities[coarse] * np.abs(gaps - gaps.mean()).mean()
         return float(-2 * np.expm1(-chance / (2 * self.alpha * (1 - self.alpha))))

@@ -41,6 +41,9 @@ _TAIL_OFFSET = 5.0
 """In waits for a sample in the tail. An early one then moves a VaR by a quarter of its scale."""
 _LEAST_OFFSETS = 8
 """A pair starts with no difference. After this many offsets it has found 95% of the true one."""
+_PAIR_EXCESS = 1.2
+"""Several levels come out with about this many times the variance that the pilot foresees. Their
+gain is larger, and the two chains of a pair do not sit exactly at their roots."""
 _ROUGHEST = 0.5
 """A level whose first correction has more of its variance than this is mostly noise. It is too
 coarse to start from: its bias is far from linear, and its samples tell little of their spread."""
@@ -88,7 +91,8 @@ def _iterations(
     """The cheapest counts with the variance of one chain at the finest resolution."""
     method = option.method
     pairs = zip(option.weights, levels, strict=True)
-    variances = [weight**2 * level.variance for weight, level in pairs]
+    excess = _PAIR_EXCESS if len(levels) > 1 else 1.0
+    variances = [excess * weight**2 * level.variance for weight, level in pairs]
     rate = 1.0 if target.kind == "es" else method.rate  # an ES is a mean, whatever the steps
     costs = [level.work for level in levels]
     counts = least_cost_iterations(variances, costs, accuracy, rate, method.scale)
@@ -115,8 +119,8 @@ def _choose(
             method = method.updated(samples=tuple(counts), scale=1.0)
         cost = sum(count * level.work for count, level in zip(counts, levels, strict=True))
         roughness = found[option.first_pair].roughness if option.first_pair else 0.0
-        excess = math.inf if math.isnan(roughness) else max(roughness - _ROUGHEST, 0.0)
-        priced.append(((excess, cost), method, levels[0]))
+        too_rough = math.inf if math.isnan(roughness) else max(roughness - _ROUGHEST, 0.0)
+        priced.append(((too_rough, cost), method, levels[0]))
     if not priced:  # an atom, or paths that overflow: the chains will say which
         return options[-1].method, found[options[-1].levels[0]]
     return min(priced, key=lambda each: each[0])[1:]
