@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import xarray as xr
 
+_WRITTEN_LATER = ("bias", "trajectory")
+"""Settings that share their name with a variable that a method may add once the store exists."""
+
 
 def column(values: Sequence[Any]) -> list[Any]:
     """Values as one coordinate: floats if all are numbers, and otherwise text. None is missing."""
@@ -35,7 +38,7 @@ def method_coordinates(
         "family": [each.get("family", label) for label, each in zip(labels, methods, strict=True)],
     }
     for key in dict.fromkeys(key for each in methods for key in each.get("grid", {})):
-        name = f"method.{key}" if key in taken or key in coordinates else key
+        name = f"method.{key}" if key in (*taken, *coordinates, *_WRITTEN_LATER) else key
         coordinates[name] = column([each.get("grid", {}).get(key) for each in methods])
     return coordinates
 
