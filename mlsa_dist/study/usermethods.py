@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from mlsa_dist.kernels.compiler.usercode import Reach
+from mlsa_dist.methods import all_methods
 from mlsa_dist.methods.base import Job, Method
 
 _BOOKKEEPING = ("_abc_impl", "model_config", "model_post_init", "name")
@@ -19,7 +20,8 @@ def _is_ours(cls: type) -> bool:
 
 
 def is_users(cls: type[Method]) -> bool:
-    return not _is_ours(cls)
+    """Whether a study knows this method by its code, and not by a name and a revision."""
+    return all_methods().get(name_of(cls)) is not cls
 
 
 def name_of(cls: type[Method]) -> str:

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError, ModelError
 from mlsa_dist.kernels.compiler.lanes import LaneMap, floats
 from mlsa_dist.kernels.compiler.translate import definition
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.models.base import Function, Program, check_function
 from mlsa_dist.models.compiled import CompiledProgram
 from mlsa_dist.outcome import Floats
@@ -118,13 +118,12 @@ class Root(Target):
         """Whether the law of X may depend on the unknown, so that X cannot be drawn ahead."""
         return any(self.model.reads(name) for name in self.names)
 
-    @cached_property
+    @compiled_property
     def outputs_program(self) -> Program:
         """Draws X itself, without the residual."""
-        with global_compiler_lock:
-            return self.model.program()
+        return self.model.program()
 
-    @cached_property
+    @compiled_property
     def compiled_projection(self) -> LaneMap:
         program = self.outputs_program
         assert self.projection is not None and isinstance(program, CompiledProgram)
