@@ -22,7 +22,7 @@ from mlsa_dist.kernels.sampling.nested import nested_block
 from mlsa_dist.models.base import EXACT, Function, Leg, Model, check_count, check_function
 from mlsa_dist.models.compiled import CompiledProgram, Layout
 from mlsa_dist.models.params import Params
-from mlsa_dist.models.tables.table import ScenarioTable, row_picker
+from mlsa_dist.models.tables.table import ScenarioTable, draw_row, row_params
 
 MAX_DIM = 1_000_000
 _NOT_GIVEN: Any = None
@@ -113,15 +113,16 @@ class NestedProgram(CompiledProgram):
         super().__init__(model)
         self._payoff, self._role = payoff, role
         if isinstance(model.scenario, ScenarioTable):
-            function = self._on_table(model.scenario)
+            function, row = draw_row, self._on_table(model.scenario)
         else:
-            function = model.scenario
+            function, row = model.scenario, None
             outer = self.probe_normals("u", model.outer_dim)
             self._probe([self.attempt("scenario", function, u) for u in outer])
         scenario = self.add_stage(blocks.START, "scenario", function, None, model.outer_dim)
-        loss = self.add_stage(blocks.ADVANCE, "loss", model.loss, scenario.result, model.inner_dim)
+        row = scenario.result if row is None else row
+        loss = self.add_stage(blocks.ADVANCE, "loss", model.loss, row, model.inner_dim)
         if model.exact is not None:
-            exact = self.add_stage(blocks.EXACT, "exact", model.exact, scenario.result)
+            exact = self.add_stage(blocks.EXACT, "exact", model.exact, row)
             if exact.outputs != loss.outputs:
                 raise ModelError(
                     f"`exact` must return as many floats as `loss`: {loss.outputs}, "
@@ -136,20 +137,25 @@ class NestedProgram(CompiledProgram):
             "losses": loss.outputs,
         }
 
-    def _on_table(self, table: ScenarioTable) -> Function:
-        """Try the loss on some rows, and return the function that draws one."""
-        table = table.spelled_as(Reach(self.model.functions).names)
+    def _on_table(self, given: ScenarioTable) -> Any:
+        """Try the loss on some rows. Returns the numba type that it takes, or None for an array."""
+        table = given.spelled_as(Reach(self.model.functions).names)
         rows = [table.row(i) for i in np.linspace(0, len(table) - 1, _ROWS_TRIED).astype(int)]
         # A loss may take a table's only column as a row of one entry, or as a plain number.
-        bare = len(rows[0]) == 1 and self._accepts([row[0] for row in rows])
+        bare = len(rows[0]) == 1 and self._accepts([float(row[0]) for row in rows])
         try:
-            self._probe([row[0] for row in rows] if bare else rows)
+            self._probe([float(row[0]) for row in rows] if bare else rows)
         except ModelError as error:
-            raise ModelError(f"{error}\nThe scenarios are {table}.") from None
-        function, hidden = row_picker(table, bare)
-        self._with_rows = Params({**self.model.values, **hidden})
+            raise ModelError(f"{error}\nThe scenarios are {given}.") from None
+        self._with_rows = Params({**self.model.values, **row_params(table)})
         self.record = self._with_rows.record()
-        return function
+        if bare:
+            return floats(None)
+        return (
+            types.NamedUniTuple(floats(None), len(rows[0]), type(rows[0]))
+            if table.columns
+            else None
+        )
 
     def _accepts(self, scenarios: Sequence[Any]) -> bool:
         try:

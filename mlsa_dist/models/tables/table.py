@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlsa_dist.errors import InputError
-from mlsa_dist.models.base import Function
 from mlsa_dist.models.tables.columns import WEIGHT, Columns, choose
 from mlsa_dist.outcome import Floats
 
@@ -130,11 +129,19 @@ class ScenarioTable:
         return table
 
     def spelled_as(self, used: set[str]) -> ScenarioTable:
-        """With the letter case that some code uses, so that `y.fund` finds the column `FUND`."""
+        """With the letter case that some code uses, so that `y.fund` finds the column `FUND`.
+
+        Code that uses none of the names gets rows without them, since arrays compile sooner.
+        """
         own = self.columns or ()
         others = {name.lower(): name for name in sorted(used - set(own))}
         names = tuple(name if name in used else others.get(name.lower(), name) for name in own)
-        return self.named(names) if names != own and len(set(names)) == len(own) else self
+        table = copy.copy(self)
+        if not used & set(names):
+            table.columns = None
+        elif len(set(names)) == len(own):
+            table.columns = names
+        return table
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -146,26 +153,26 @@ class ScenarioTable:
         without = f", without {', '.join(self._left_out[:10])}" if self._left_out else ""
         return f"<ScenarioTable of {len(self):,}{weighted} rows: {what}{without}>"
 
-    def row(self, index: int) -> tuple[float, ...]:
-        """One scenario, as the loss gets it."""
-        values = self.rows[index].tolist()
-        return _row_class(self.columns)(*values) if self.columns else tuple(values)
+    def row(self, index: int) -> Any:
+        """One scenario as the loss gets it: a named tuple, or an array if there are no names."""
+        values = self.rows[index]
+        return _row_class(self.columns)(*values.tolist()) if self.columns else values
 
 
-def row_picker(table: ScenarioTable, bare: bool) -> tuple[Function, dict[str, Floats]]:
-    """A `scenario` function that draws a row by its weight, and the parameters that it reads.
+def draw_row(u: Any, p: Any) -> Any:
+    """The `scenario` function of a table. It draws a row by its weight."""
+    return p.table_rows_[np.searchsorted(p.table_edges_, u[0])]
 
-    If `bare`, it gives the only column as a float. The numbers are parameters and not constants,
-    so that the compiled code does not hold them.
-    """
+
+def row_params(table: ScenarioTable) -> dict[str, Floats]:
+    """What `draw_row` reads. As parameters, the numbers stay out of the compiled code."""
     from scipy.special import ndtri
 
     below = np.cumsum(table.weights)[:-1]
     above = np.cumsum(table.weights[::-1])[-2::-1] if len(table) > 1 else below
     edges = np.where(below < above, ndtri(below), -ndtri(above))
     edges = np.maximum.accumulate(np.append(edges, np.inf))
-    params = {"table_rows_": table.rows, "table_edges_": edges}
-    return _picker(table.columns, table.rows.shape[1], bare), params
+    return {"table_rows_": table.rows, "table_edges_": edges}
 
 
 @cache
@@ -173,17 +180,10 @@ def _row_class(columns: tuple[str, ...]) -> Any:
     return namedtuple("Row", columns)
 
 
-@cache
-def _picker(columns: tuple[str, ...] | None, width: int, bare: bool) -> Function:
-    # A tuple cannot be built in a compiled loop, so its entries are spelled out.
-    entries = "".join(f"p.table_rows_[k, {j}], " for j in range(width))
-    row = "p.table_rows_[k, 0]" if bare else f"{'Row' if columns else ''}({entries})"
-    scope = {"np": np, "Row": columns and _row_class(columns), "__name__": __name__}
-    exec(f"def row(u, p):\n    k = np.searchsorted(p.table_edges_, u[0])\n    return {row}", scope)
-    return scope["row"]  # type: ignore[return-value]
-
-
 def _columns_of(rows: Any, weights: str | None) -> Columns:
+    is_array = type(rows) is np.ndarray and rows.dtype.kind in "biuf" and rows.ndim in (1, 2)
+    if is_array and weights is None and rows.size and np.isfinite(rows).all():
+        return Columns(rows.reshape(len(rows), -1).astype(np.float64, copy=False), None, None, ())
     import pandas as pd
 
     from mlsa_dist.models.tables.cells import Cells

@@ -76,7 +76,7 @@ def test_the_error_is_the_one_asked_for_and_the_interval_holds_it(name):
 
 def test_quantiles_of_weights_are_those_of_repeated_values():
     rng = np.random.default_rng(2)
-    for size in (1, 7, 6000):
+    for size in (1, 7, 6000, 30_000):
         values, copies = np.round(rng.standard_normal(size), 2), rng.geometric(0.4, size)
         flat, weights = np.sort(np.repeat(values, copies)), copies / copies.sum()
         for worst in {0, len(flat) // 100, len(flat) // 2, len(flat) - 1}:

@@ -83,6 +83,13 @@ class Question(ABC):
         odds = np.log(np.maximum(stake / self.rmse, 1.0))
         return np.sqrt(np.maximum(4 * odds - 2, _LEAST_MARGIN**2))
 
+    def _in_doubt(self, gaps: Floats, noise: Floats, stakes: Floats) -> Floats:
+        """(part, row): the noise of the rows that may be on the other side, and else 0."""
+        parts, near = np.nonzero(gaps <= self._margin(stakes.max()) * noise)
+        blur, margins = np.zeros(gaps.shape), self._margin(stakes[near])
+        blur[parts, near] = noise[near] * (gaps[parts, near] <= margins * noise[near])
+        return blur
+
     def _simulated(
         self, view: View, chosen: Integers, scale: Floats | float, draws: int
     ) -> Iterator[tuple[Floats, Floats]]:
@@ -98,6 +105,9 @@ class Question(ABC):
             normals = rng.standard_normal((len(means), min(at_once, pairs - done), len(chosen)))
             step = errors * np.tensordot(rows.mixing, normals, 1)
             step = np.concatenate([step, -step], axis=1)
+            if not rows.has_payoff:
+                yield (values + step,) * 2
+                continue
             flat = (np.broadcast_to(a, (len(a), *step.shape[1:])) for a in (means, values, step))
             moved = rows.change(*(a.reshape(len(a), -1) for a in flat))
             straight = step if slopes is None else np.einsum("olr,ldr->odr", slopes, step)
@@ -143,7 +153,7 @@ class Tails(Question):
         gaps = view.values - quantiles[:, None]
         if self.is_measured and self.rows.has_payoff:
             gaps = np.minimum(gaps, 0.0)  # the payoff's bias counts all through the tail
-        return view.noise * (np.abs(gaps) <= self._margin(view.noise) * view.noise)
+        return self._in_doubt(np.abs(gaps), view.noise, view.noise)
 
     def _misses(
         self, view: View, tail: float, scale: Floats, draws: int, shortfall: bool
@@ -209,8 +219,8 @@ class Exceedance(Question):
     def blur(self, view: View) -> Floats:
         self.rows.watch(view, np.array([self._target.threshold]))
         chance = float(self.answer(view)[0])
-        margin = self._margin(np.maximum(self.rows.weights, min(chance, 1 - chance)))
-        return view.noise * (np.abs(view.values - self._target.threshold) <= margin * view.noise)
+        stakes = np.maximum(self.rows.weights, min(chance, 1 - chance))
+        return self._in_doubt(np.abs(view.values - self._target.threshold), view.noise, stakes)
 
     def _misses(self, view: View, scale: Floats, draws: int) -> Floats:
         target = self._target

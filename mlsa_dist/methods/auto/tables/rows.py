@@ -97,7 +97,7 @@ class Rows:
         self.least_variance = np.zeros(losses)
         """What the rows at a threshold are known to have on average, from further samples."""
         self._trust = float(_LEAST_TRUST)
-        self._near = np.zeros(count, bool)
+        self._near = np.zeros(0, np.int64)
         self.mixing = np.eye(losses)
         """Turns independent normals into ones with the correlation of the losses."""
 
@@ -146,8 +146,9 @@ class Rows:
         sizes, axes = np.linalg.eigh(products / np.outer(scales, scales))
         self.mixing = axes * np.sqrt(np.maximum(sizes, 0))
 
-    def _pooled(self, rows: slice | np.ndarray) -> Floats:
-        return self._squares[:, rows].sum(axis=1) / max((self.counts[rows] - 1).sum(), 1)
+    def _pooled(self, rows: slice | Integers) -> Floats:
+        counts = self.counts[rows]
+        return self._squares[:, rows].sum(axis=1) / max(counts.sum() - len(counts), 1)
 
     def variances(self) -> Floats:
         """Of one inner sample, as (loss, row). Few samples may have missed the large losses."""
@@ -164,7 +165,7 @@ class Rows:
     def watch(self, view: View, thresholds: Floats) -> None:
         """Note which rows are at these thresholds, whose noise any row in the tail may have."""
         gaps = (np.abs(view.values[0] - threshold) for threshold in thresholds)
-        self._near = np.any([gap <= _NEAR * view.noise for gap in gaps], axis=0)
+        self._near = np.flatnonzero(np.any([gap <= _NEAR * view.noise for gap in gaps], axis=0))
 
     def payoff(self, means: Floats) -> Floats:
         return self._scenarios.payoffs(means) if self.has_payoff else means
@@ -172,8 +173,6 @@ class Rows:
     def change(self, means: Floats, values: Floats, step: Floats) -> Floats:
         """How the payoff moves with a step of the means. Where that leaves the payoff's domain, a
         shorter step is scaled up."""
-        if not self.has_payoff:
-            return step
         for shortening in 8.0 ** np.arange(8):
             try:
                 return (self.payoff(means + step / shortening) - values) * shortening
