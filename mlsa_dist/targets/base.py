@@ -117,8 +117,9 @@ class Target(ABC):
     @cached_property
     def integrand_program(self) -> Program:
         """The program behind `integrand_sampler`."""
+        program = self.program  # outside the lock, since it takes one of its own before that one
         with global_compiler_lock:
-            return self.program.for_mean(self.event)
+            return program.for_mean(self.event)
 
     def integrand_sampler(
         self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any

@@ -27,8 +27,10 @@ _MOST_TIMES, _LEAST_TIMES = 2**17, 2**14
 """The times that are read: four minutes apart in a year. Large states get fewer."""
 _VALUES = 2**20
 _NOTABLE = 0.1
-"""A jump or a bend counts if it is this share of the signal's mean distance from its mean. A trend
-that is tabulated in more than 40 steps is then as good as smooth, and needs no cell for each."""
+"""A jump or a bend counts if it is this share of the signal's mean distance from its mean."""
+_FEW_JUMPS = 64
+"""Smaller jumps count too if there are no more than these, as on the pillars of a curve. A trend
+that is tabulated by the day is as good as smooth, and a cell for each day would be a waste."""
 _ROUNDING = 1e-9
 _SUDDEN = 8.0
 """A jump is so many times as large as the change just before it or just after it."""
@@ -88,7 +90,7 @@ def scan(states: Sequence[Signals], entries: int, horizon: float) -> Features:
             shapes.add(shape)
             notable = max(_NOTABLE * np.abs(signal - signal.mean()).mean(), rounding)
             changes = np.diff(signal)
-            if len(places := _sudden(changes, notable)):
+            if len(places := _sudden(changes, notable, rounding)):
                 jumps += _located(read, entry, times[places], times[places + 1]).tolist()
                 changes[places] = 0.0
                 signal = np.concatenate([[0.0], changes.cumsum()])
@@ -96,11 +98,16 @@ def scan(states: Sequence[Signals], entries: int, horizon: float) -> Features:
     return _features(np.sort(jumps), unresolved, horizon)
 
 
-def _sudden(changes: Floats, notable: float) -> np.ndarray:
+def _sudden(changes: Floats, notable: float, rounding: float) -> np.ndarray:
+    """The places of jumps. A notable one may have another beside it, as a very short event has."""
     sizes = np.abs(changes)
-    places = np.flatnonzero(sizes > notable)
-    beside = np.pad(sizes, 1, constant_values=np.inf)
-    return places[sizes[places] > _SUDDEN * np.minimum(beside[places], beside[places + 2])]
+    beside = _SUDDEN * np.pad(sizes, 1, mode="reflect")
+    steep = sizes > beside[:-2], sizes > beside[2:]
+    large, lone = (
+        (steep[0] | steep[1]) & (sizes > notable),
+        steep[0] & steep[1] & (sizes > rounding),
+    )
+    return np.flatnonzero(large | lone if lone.sum() <= _FEW_JUMPS else large)
 
 
 def _located(read: Signals, entry: int, early: Floats, late: Floats) -> Floats:

@@ -7,12 +7,10 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.kernels.compiler.usercode import Reach
@@ -24,7 +22,7 @@ from mlsa_dist.models.sde.grid import SAME_TIME
 from mlsa_dist.models.sde.integrand import PayoffProgram
 from mlsa_dist.models.sde.program import common_resolution
 from mlsa_dist.models.sde.schemes import SCHEMES
-from mlsa_dist.models.sde.survey import Survey
+from mlsa_dist.models.sde.survey import Survey, found_once
 from mlsa_dist.path import Tracked, read_dates
 
 _surveys: dict[str, Survey] = {}
@@ -132,17 +130,16 @@ class SDEModel(Model):
         """Whether the scheme must know how far each coordinate typically moves."""
         return self.scheme in ("tamed", "implicit")
 
-    @cached_property
+    @found_once
     def survey(self) -> Survey:
         """Shared by equal models, since a study or a cluster makes many copies of each."""
         overrides = [recorded_params(each) for each in self._overrides]
         facts = self.structure, recorded_params(self.values), overrides
-        with global_compiler_lock:
-            if (key := Reach(self.functions).digest + json.dumps(facts)) not in _surveys:
-                if len(_surveys) >= _KEPT_SURVEYS:
-                    del _surveys[next(iter(_surveys))]
-                _surveys[key] = Survey(self)
-            return _surveys[key]
+        if (key := Reach(self.functions).digest + json.dumps(facts)) not in _surveys:
+            if len(_surveys) >= _KEPT_SURVEYS:
+                del _surveys[next(iter(_surveys))]
+            _surveys[key] = Survey(self)
+        return _surveys[key]
 
     def variants(self, dynamics: bool = False) -> list[Self]:
         """The model at some values of its varied parameters: if `dynamics`, those that it reads."""
@@ -167,8 +164,7 @@ class SDEModel(Model):
 
     @property
     def coarsest(self) -> tuple[int, str]:
-        with global_compiler_lock:  # so that the pilot counts as no task's time
-            return self.survey.coarsest
+        return self.survey.coarsest
 
     @property
     def revision(self) -> int:

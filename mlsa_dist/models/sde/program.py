@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats
 from mlsa_dist.kernels.memory import LANES, ROW, ROW_BYTES, address_of, aligned
@@ -64,11 +63,10 @@ class SDEProgram(Dynamics):
             "state_rows": self.left_rows + self.dimension + self.tracking.rows,
             "horizon": model.horizon,
         }
-        with global_compiler_lock:
-            self.grid = grid or model.survey.grid
-            if grid is None:
-                self.ranges = model.survey.ranges if model.uses_ranges else np.ones(self.dimension)
-                self.plan |= self._constants(self.ranges, self._kept)
+        self.grid = grid or model.survey.grid
+        if grid is None:
+            self.ranges = model.survey.ranges if model.uses_ranges else np.ones(self.dimension)
+            self.plan |= self._constants(self.ranges, self._kept)
         # The middle of a step is inside its cell, on whichever side of a jump the edge was rounded.
         self.plan["lead"] = 0.5 * (self.grid.cells > 1)
         if model.track and grid is None:

@@ -68,6 +68,12 @@ def test_gentle_changes_and_a_jump_at_half_time_keep_the_uniform_grid(coefficien
     assert model.work([Leg(12)]) == 12 and model.coarsest[0] <= 4 and model.revision == 1
 
 
+def test_the_smallest_step_of_a_curve_is_on_the_grid():
+    pillars, rates = np.array([0.25, 0.6, 1.3, 2.2, 5]), np.array([0.3, 0.2, 0.2001, 0.22, 0.221])
+    model = mlsa.SDEModel(lambda t, x, p: rates[np.searchsorted(pillars, t)], zero, 0.0, 5.0)
+    assert integral(model) == pytest.approx(rates @ np.diff(pillars, prepend=0), rel=1e-12)
+
+
 def test_a_day_of_high_volatility_has_its_variance_and_its_work_is_counted():
     model = mlsa.SDEModel(zero, lambda t, x, p: 16.0 * (30 < 252 * t <= 31), 0.0, 1.0)
     sampler = mlsa.Mean(model).sampler([Leg(5), Leg(1)], Stream.named("day"))
