@@ -24,7 +24,7 @@ Signals = Callable[[Floats], Floats]
 """The coefficients at one state, as (entry, time)."""
 
 _MOST_TIMES, _LEAST_TIMES = 2**17, 2**14
-"""The times that are read: four minutes apart in a year. Large states get fewer."""
+"""The times that are read at each state: four minutes apart in a year. Large states get fewer."""
 _VALUES = 2**20
 _NOTABLE = 0.1
 """A jump or a bend counts if it is this share of the signal's mean distance from its mean."""
@@ -74,17 +74,18 @@ def power_of_two(least: float) -> int:
 
 def scan(states: Sequence[Signals], entries: int, horizon: float) -> Features:
     count = min(max(power_of_two(_VALUES / entries), _LEAST_TIMES), _MOST_TIMES)
-    times = (np.arange(count + 1) + 0.5) * (horizon / (count + 1))
     jumps: list[float] = []
     unresolved: set[tuple[int, int]] = set()
     shapes: set[float] = set()
     weights = Stream.named("shapes").generator().random(count + 1)
-    for read in states:
+    for turn, read in enumerate(states):
+        # Each state is read between the times of the others, which catches shorter events.
+        times = (np.arange(count + 1) + (turn + 0.5) / len(states)) * (horizon / (count + 1))
         for entry, signal in enumerate(read(times)):
             low, high = signal.min(), signal.max()
             if high - low <= (rounding := _ROUNDING * max(high, -low)):
                 continue
-            # Most models' signals are one function of time, with a factor for each state.
+            # Many entries are one function of time, with a factor for each coordinate.
             if (shape := round(((signal - low) * weights).sum() / (high - low), 6)) in shapes:
                 continue
             shapes.add(shape)

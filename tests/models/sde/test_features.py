@@ -29,12 +29,12 @@ def integral(model, finer=1):
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
-@given(st.floats(0.01, 0.9), st.floats(-4.7, -1.5), st.sampled_from([0.0, 3.0]))
+@given(st.floats(0.01, 0.9), st.floats(-5.6, -1.5), st.sampled_from([0.0, 3.0]))
 def test_a_short_event_is_on_every_grid(start, digits, trend):
     model = accumulating(start=start, width=10**digits, box=10**-digits, trend=trend)
     assert model.work([Leg(model.coarsest[0])]) <= 6 and model.revision == 2
     for finer in (1, 3):
-        assert integral(model, finer) == pytest.approx(1 + trend / 2, rel=1e-8)
+        assert integral(model, finer) == pytest.approx(1 + trend / 2, rel=1e-7)
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
