@@ -37,7 +37,7 @@ _RANGE_ROUNDS = 3
 """Tamed and implicit steps use the ranges that they are run to measure, so these are iterated."""
 
 
-class _FoundOnce(cached_property):  # type: ignore[type-arg]
+class _FoundOnce(cached_property):
     """A cached property that is computed under the compiler's lock, where it counts as no task's
     time. That lock comes first, or two threads could each hold the lock that the other needs."""
 
