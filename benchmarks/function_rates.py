@@ -8,7 +8,9 @@ import numpy as np
 from benchmarks.function_models import price
 from mlsa_dist import catalog
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.functions.terms import Hierarchy, Term
+from mlsa_dist.methods.core.summary import Probe
+from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally
+from mlsa_dist.methods.functions.pilot import Resolutions
 from mlsa_dist.models import EXACT, Leg
 
 OVER = {"vol": (0.1, 0.5)}
@@ -18,10 +20,11 @@ WIDE = {"spot": (50, 150)}
 
 def variance(target, grid, steps, samples):
     """Of the difference at a grid level, and between `steps` and half as many unless exact."""
-    hierarchy = Hierarchy(target, False, steps // 2, 2)
-    term = Term(hierarchy, (grid, int(steps != EXACT)))
-    jobs = enumerate(term.jobs(samples))
-    term.absorb([job.run(target, Stream.named("rates", block)) for block, job in jobs])
+    hierarchy = Hierarchy(target, False, Resolutions(steps // 2, 2))
+    term = IndexTally(hierarchy, (grid, int(steps != EXACT)))
+    for number, block in enumerate(term.blocks(Probe(), samples, 2**25)):
+        term.add(block.run(target, Stream.named("rates", number)))
+    term.read()
     return term.variance
 
 

@@ -15,7 +15,9 @@ from benchmarks import arrays
 from benchmarks.function_models import BOX, price
 from benchmarks.timing import Case, timed_job
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.functions.terms import Hierarchy, Term
+from mlsa_dist.methods.core.summary import Probe
+from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally
+from mlsa_dist.methods.functions.pilot import Resolutions
 from mlsa_dist.models import EXACT
 
 LEVEL, STEPS, RATE, STRIKE = 3, 16, 0.05, 100.0
@@ -69,7 +71,8 @@ def euler_grid(rng, samples, spots, vols):
 
 
 def _job(target, coarsest, index, samples):
-    (job,) = Term(Hierarchy(target, True, coarsest, 4), index).jobs(samples)
+    term = IndexTally(Hierarchy(target, True, Resolutions(coarsest, 4)), index)
+    (job,) = term.blocks(Probe(), samples, math.inf)
     return job
 
 

@@ -19,6 +19,8 @@ _DOMINATED = 12
 """A tail is not heavy, whatever its shape, if more samples than this make up its variance."""
 _MATTERS = 0.01
 """The share of the room for variance below which a tally's tail is left alone."""
+_SHORT_SEARCH = 64
+"""Samples that may rightly be constant get this many times less patience."""
 
 
 def patience(budget: Budget) -> int:
@@ -62,9 +64,12 @@ def search_for_events(budget: Budget, quantity: Quantity, allocation: Allocation
     """If no sample of a component has differed from another, look further for a rare event."""
     if (allocation.variances > 2 * TINY).any(axis=0).all():
         return {}
-    first = allocation.tallies[0]
-    if first.count < (most := patience(budget)):
-        return {tally: min(16 * tally.count, most) for tally in allocation.tallies}
+    first, *others = allocation.tallies
+    most = patience(budget) // (_SHORT_SEARCH if quantity.may_be_constant else 1)
+    if first.count < most:
+        # The finer levels may have events that the coarsest has not, and share as much work again.
+        count = min(16 * first.count, most)
+        return {t: int(count * first.work / t.work / len(others)) for t in others} | {first: count}
     if quantity.may_be_constant:
         return {}
     raise Doubt(

@@ -109,8 +109,8 @@ def refine(estimator: Estimator) -> Rounds[None]:
     raise Doubt(Flag.VARIANCE, f"the estimate had not settled after {_MOST_ROUNDS} rounds.")
 
 
-def concluded(budget: Budget, rounds: Rounds[Any]) -> Rounds[None]:
-    """Run to the end, and leave any doubt in `budget.doubt`.
+def concluded(budget: Budget, rounds: Rounds[Any]) -> Rounds[Doubt | None]:
+    """Run to the end, and return any doubt, which is also left in `budget.doubt`.
 
     Samples at unstable levels overflow, and the statistics of empty ones divide by zero. The checks
     see to both, so NumPy's warnings are kept from the user.
@@ -121,8 +121,8 @@ def concluded(budget: Budget, rounds: Rounds[Any]) -> Rounds[None]:
             with np.errstate(all="ignore"):
                 jobs = rounds.send(results)  # type: ignore[arg-type]
         except StopIteration:
-            return
+            return None
         except Doubt as doubt:
             budget.doubt = doubt
-            return
+            return doubt
         results = yield jobs

@@ -19,6 +19,8 @@ from mlsa_dist.targets import Target
 
 EXTREMES = 128
 """The largest deviations that are kept. They give a tail's shape parameter to within 0.15."""
+_MOST_WATCHED = 512
+"""With more features, as a fine grid of a function has, those would take too much memory."""
 
 
 class Part(NamedTuple):
@@ -89,6 +91,10 @@ class Probe:
     ) -> Sampler:
         return target.integrand_sampler(legs, stream, points=points)
 
+    def work(self, target: Target, legs: Sequence[Leg]) -> float:
+        """For one sample of `sampler`."""
+        return target.model.work(legs)
+
     def features(self, values: Floats) -> Floats:
         """(feature, sample): the quantities whose means are wanted, from (output, sample)."""
         return values
@@ -125,7 +131,8 @@ class Accumulator:
         features, before = np.ascontiguousarray(self._features(batch, view)), self._moments.count
         self._moments = self._moments.including(features)
         if not before:
-            self._largest = np.zeros((len(features), 0 if self._probe.bounded else EXTREMES))
+            watched = not self._probe.bounded and len(features) <= _MOST_WATCHED
+            self._largest = np.zeros((len(features), EXTREMES * watched))
         if self._largest.size and not view:
             keep_largest(features, self._moments.mean, self._largest)
         self._add_by_group(features, int(before))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.methods.counts import levels_to_reach
-from mlsa_dist.methods.functions.terms import Hierarchy, Index, Term, moved, parents
+from mlsa_dist.methods.functions.indices import Hierarchy, Index, IndexTally, moved, parents
 from mlsa_dist.outcome import Floats
 
 _GRID_DECAY = 0.25
@@ -40,7 +40,7 @@ class Candidate:
     """The norm of it and of all that follow it along `axis`."""
     decay: float
     variance: float
-    like: Term
+    like: IndexTally
     """The term whose shape it is taken to have."""
 
 
@@ -49,7 +49,7 @@ class Frontier:
     since the mean of a fine term is often lost in its noise."""
 
     def __init__(
-        self, hierarchy: Hierarchy, terms: Mapping[Index, Term], noise: Mapping[Index, float]
+        self, hierarchy: Hierarchy, terms: Mapping[Index, IndexTally], noise: Mapping[Index, float]
     ) -> None:
         self._hierarchy, self._terms, self._noise = hierarchy, terms, noise
         self._beliefs: dict[Index, _Belief] = {}
@@ -117,7 +117,9 @@ class Frontier:
 
     def _decay(self, index: Index, axis: int) -> float:
         on_grid = axis < self._hierarchy.axes
-        fastest = _GRID_DECAY if on_grid else 1 / self._hierarchy.ratio
+        fastest = (
+            _GRID_DECAY if on_grid else self._hierarchy.ratio**-self._hierarchy.resolutions.order
+        )
         if index[axis] < 2:
             return _FIRST_GRID_DECAY if on_grid else fastest
         parent = moved(index, axis, -1)

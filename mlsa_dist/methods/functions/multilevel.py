@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -18,11 +20,13 @@ from pydantic import Field
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Method, Plan, Rounds
-from mlsa_dist.methods.functions.pilots import Budget, choose_coarsest
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator, too_large
+from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally
+from mlsa_dist.methods.functions.pilot import Resolutions, choose_resolutions
 from mlsa_dist.methods.functions.sampling import Coupling
-from mlsa_dist.methods.functions.steering import FIRST_SAMPLES, STAGE, Steering, too_large
-from mlsa_dist.methods.functions.terms import Hierarchy, Term
-from mlsa_dist.models import EXACT, LevelModel
 from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
 from mlsa_dist.patches import Levels, Patch, evaluate
 from mlsa_dist.surface import hats, to_unit
@@ -32,10 +36,14 @@ _MOST_RACED = 4
 """With more parameters than this, a tensor grid is not tried."""
 _RACE_SHARE = 0.05
 """Of `max_cost`."""
+_LAP = 4.0
+"""From one comparison of the two grids to the next, the error falls by this factor."""
 
 
 class FunctionMethod(Method):
     """What the methods for `Function` targets share."""
+
+    revision: ClassVar[int] = 2
 
     max_cost: float | None = Field(None, gt=0)
     """Stop at this cost, with the best surface so far and a flag."""
@@ -48,17 +56,28 @@ class FunctionMethod(Method):
         return target
 
     @abstractmethod
-    def _levels(self, target: Function) -> tuple[int, int]:
-        """The least coarsest resolution and the ratio, which the model is able to couple."""
+    def _least_resolutions(self, target: Function) -> Resolutions:
+        """Before any pilot. Raises `InputError` unless the model is able to couple them."""
 
     @abstractmethod
-    def _coarsest(self, target: Function, ratio: int, budget: Budget) -> Rounds[int]: ...
+    def _resolutions(
+        self, budget: Budget, target: Function, rmse: float
+    ) -> Rounds[Resolutions]: ...
 
-    def _budget(self, hierarchy: Hierarchy) -> Budget:
-        return Budget(self.max_cost, hierarchy.work(hierarchy.origin))
+    @abstractmethod
+    def check(self, target: Function) -> None:
+        """Raises `InputError` if the settings cannot give any surface."""
 
-    def _check_cost(self, least: float) -> None:
-        if self.max_cost is not None and self.max_cost < least:
+    @abstractmethod
+    def search(self, budget: Budget, target: Function, rmse: float) -> Rounds[Outcome]:
+        """One run. It leaves its estimate in `budget.best`, and any doubt in `budget.doubt`."""
+
+    def plan(self, target: Target, accuracy: float) -> Plan:
+        self.check(function := self._function(target))
+        return Plan(lambda: self.search(Budget(target, self.max_cost), function, accuracy))
+
+    def _check_cost(self, target: Function, least: float) -> None:
+        if self.max_cost is not None and self.max_cost < least and not target.model.cost_is_time:
             raise InputError(f"`max_cost` must be at least {least:g}, to give any surface at all.")
 
 
@@ -70,16 +89,21 @@ class Discretised(FunctionMethod):
     ratio: int | None = Field(None, ge=2, le=64)
     """M, the factor between resolutions: by default 4, or a `LevelModel`'s own."""
 
-    def _levels(self, target: Function) -> tuple[int, int]:
-        model = target.model
-        ratio = self.ratio or (model.ratio if isinstance(model, LevelModel) else 4)
-        coarsest = self.coarsest or 1
+    def _ladder(self, target: Function) -> Ladder:
+        if not target.model.has_levels:
+            raise InputError(f"A {type(target.model).__name__} has no levels. Use `mlfa`.")
+        ratio = self.ratio or target.model.fixed_ratio or 4
+        coarsest = self.coarsest or target.model.coarsest[0]
         for fine in coarsest * ratio, coarsest * ratio**2:
-            model.check_legs(Coupling(fine, fine // ratio).legs(model))
-        return coarsest, ratio
+            target.model.check_legs(Coupling(fine, fine // ratio).legs(target.model))
+        return Ladder.of(target, coarsest, ratio=ratio)
 
-    def _coarsest(self, target: Function, ratio: int, budget: Budget) -> Rounds[int]:
-        return self.coarsest or (yield from choose_coarsest(target, ratio, budget))
+    def _least_resolutions(self, target: Function) -> Resolutions:
+        ladder = self._ladder(target)
+        return Resolutions(ladder.coarsest, ladder.ratio)
+
+    def _resolutions(self, budget: Budget, target: Function, rmse: float) -> Rounds[Resolutions]:
+        return choose_resolutions(budget, self._ladder(target), rmse, bool(self.coarsest))
 
 
 class Multilevel(FunctionMethod):
@@ -87,29 +111,25 @@ class Multilevel(FunctionMethod):
     """A sparse grid gives each parameter a level of its own, and a tensor grid refines all alike.
     By default both begin, and the cheaper goes on."""
 
-    def plan(self, target: Target, accuracy: float) -> Plan:
-        function, tensor = self._function(target), self.grid == "tensor"
-        least = Hierarchy(function, tensor, *self._levels(function))
+    def check(self, target: Function) -> None:
+        least = Hierarchy(target, self.grid == "tensor", self._least_resolutions(target))
         if reason := too_large(least, least.first_indices(), self.max_nodes):
             raise InputError(reason)
-        self._check_cost(2 * least.work(least.origin))
+        self._check_cost(target, 2 * least.work(least.origin))
 
-        def rounds() -> Rounds[Outcome]:
-            budget = self._budget(least)
-            coarsest = yield from self._coarsest(function, least.ratio, budget)
-            hierarchy = replace(least, coarsest=coarsest)
-            first = Steering(hierarchy, accuracy, budget, self.max_nodes)
-            other, second = replace(hierarchy, tensor=True), None
-            if self.grid == "auto" and self._is_worth_trying(other, budget):
-                rival = Steering(other, accuracy, budget, self.max_nodes)
-                first, second = yield from _race(first, rival, budget)
-            yield from first.rounds()
-            if second and first.hierarchy.tensor and Flag.BIAS in first.flags:
-                yield from second.rounds()
-                first = min(first, second, key=_shortfall)
-            return _outcome(first)
-
-        return Plan(rounds)
+    def search(self, budget: Budget, target: Function, rmse: float) -> Rounds[Outcome]:
+        resolutions = yield from self._resolutions(budget, target, rmse)
+        hierarchy = Hierarchy(target, self.grid == "tensor", resolutions)
+        first = IndexSetEstimator(budget, hierarchy, rmse, self.max_nodes)
+        other, second = replace(hierarchy, tensor=True), None
+        if self.grid == "auto" and self._is_worth_trying(other, budget):
+            rival = IndexSetEstimator(budget, other, rmse, self.max_nodes)
+            first, second = yield from _race(first, rival, budget)
+        yield from first.rounds()
+        if second and first.hierarchy.tensor and first.doubt and Flag.BIAS in first.doubt.flag:
+            yield from second.rounds()
+            first = min(first, second, key=_shortfall)
+        return _outcome(budget, first)
 
     def _is_worth_trying(self, tensor: Hierarchy, budget: Budget) -> bool:
         first = tensor.first_indices()
@@ -120,25 +140,27 @@ class Multilevel(FunctionMethod):
         )
 
 
-def _race(sparse: Steering, tensor: Steering, budget: Budget) -> Rounds[list[Steering]]:
+def _race(
+    sparse: IndexSetEstimator, tensor: IndexSetEstimator, budget: Budget
+) -> Rounds[list[IndexSetEstimator]]:
     """Take both grids through the early stages, and return them with the cheaper first.
 
     Sparse grids win on smooth payoffs. A jump gives their many mixed differences a large variance.
     """
     end, pause = (1 - _RACE_SHARE) * budget.left, math.inf
     while True:
-        for steering in sparse, tensor:
-            yield from steering.rounds(pause)
-        if sparse.flags or tensor.flags:
+        for run in sparse, tensor:
+            yield from run.rounds(pause)
+        if sparse.doubt or tensor.doubt:
             return sorted((sparse, tensor), key=_shortfall)
-        ahead, behind = sorted((sparse, tensor), key=lambda steering: steering.outlook)
-        pause = min(pause, ahead.error) / STAGE
-        if behind.outlook > 3 * ahead.outlook or pause < 3 * ahead.accuracy or budget.left < end:
+        ahead, behind = sorted((sparse, tensor), key=lambda run: run.outlook)
+        pause = min(pause, ahead.error) / _LAP
+        if behind.outlook > 3 * ahead.outlook or pause < 3 * ahead.rmse or budget.left < end:
             return [ahead, behind]
 
 
-def _shortfall(steering: Steering) -> tuple[bool, float]:
-    return bool(steering.flags), steering.error
+def _shortfall(run: IndexSetEstimator) -> tuple[bool, float]:
+    return bool(run.doubt), run.error
 
 
 class MLFA(Multilevel):
@@ -146,14 +168,14 @@ class MLFA(Multilevel):
 
     name: ClassVar[str] = "mlfa"
 
-    def _levels(self, target: Function) -> tuple[int, int]:
-        if not target.model.has_exact:
+    def _least_resolutions(self, target: Function) -> Resolutions:
+        if target.model.has_levels and not target.model.has_exact:
             raise InputError("`mlfa` needs a model with an `exact` function. Use `mimc`.")
-        return EXACT, 2
+        return Resolutions(Ladder.exact(target.model).coarsest, 2)
 
-    def _coarsest(self, target: Function, ratio: int, budget: Budget) -> Rounds[int]:
+    def _resolutions(self, budget: Budget, target: Function, rmse: float) -> Rounds[Resolutions]:
         yield from ()
-        return EXACT
+        return self._least_resolutions(target)
 
 
 class MIMC(Discretised, Multilevel):
@@ -163,27 +185,29 @@ class MIMC(Discretised, Multilevel):
 
 
 def surface_outcome(
-    target: Function,
+    budget: Budget,
     patches: list[Patch],
-    levels: list[Level],
-    extras: dict[str, Extra],
-    flags: Flag,
-    message: str,
+    found: Callable[..., Estimate],
+    doubt: Doubt | None,
+    **extras: Extra,
 ) -> Outcome:
-    points = to_unit(target.over, target.nodes)
-    estimate, stderr = evaluate(patches, points), evaluate(patches, points, errors=True)
-    return Outcome(estimate, stderr, levels, flags, message, extras | hats(target.over, patches))
+    """`found` makes the estimate from the values and errors that these patches give."""
+    target = budget.target
+    assert isinstance(target, Function)
+    points, extras = to_unit(target.over, target.nodes), extras | hats(target.over, patches)
+    value, stderr = evaluate(patches, points), evaluate(patches, points, errors=True)
+    budget.best, budget.doubt = found(value, stderr, extras=extras), doubt
+    return budget.best.outcome(doubt)
 
 
-def _level(term: Term) -> Level:
-    deviation: Floats = term.basis @ np.sqrt(term.moments.variance)
+def _level(term: IndexTally) -> Level:
+    deviation: Floats = term.basis @ np.sqrt(term.node_variances)
     resolution = term.coupling.fine or math.nan
-    return Level(term.shape, deviation**2, term.samples, term.cost, term.seconds, resolution)
+    return Level(term.shape, deviation**2, term.count, term.cost, term.seconds, resolution)
 
 
-def _outcome(steering: Steering) -> Outcome:
-    target = steering.hierarchy.target
-    terms = sorted(steering.terms.values(), key=lambda term: (term.index[-1], sum(term.index)))
+def _outcome(budget: Budget, run: IndexSetEstimator) -> Outcome:
+    terms = sorted(run.terms.values(), key=lambda term: (term.index[-1], sum(term.index)))
     patches: dict[Levels, Patch] = {}
     for patch in (term.patch() for term in terms):
         if (other := patches.get(patch.levels)) is not None:  # the same grid at another resolution
@@ -191,14 +215,10 @@ def _outcome(steering: Steering) -> Outcome:
             patch = patch._replace(values=patch.values + other.values, stderr=stderr)
         patches[patch.levels] = patch
     grids = np.array([term.difference.levels for term in terms], float)
-    extras = {
-        "bias": Extra(("component",), steering.frontier.pointwise(steering.bias)),
-        "level_grid": Extra(("level", "parameter"), grids),
-    }
     nodes = sum(len(patch.nodes) for patch in patches.values())
-    scheme = f"{len(terms)} indices on a {steering.hierarchy.name} grid of {nodes:,} nodes"
-    if coarsest := steering.hierarchy.coarsest:
-        scheme += f", at resolutions from {coarsest:,} to {terms[-1].coupling.fine:,}"
-    message = f"{steering.reason} Scheme: {scheme}.".strip()
-    levels = list(map(_level, terms))
-    return surface_outcome(target, list(patches.values()), levels, extras, steering.flags, message)
+    scheme = f"{len(terms)} indices on a {run.hierarchy.name} grid of {nodes:,} nodes"
+    if run.hierarchy.has_levels:
+        scheme += f", at resolutions from {terms[0].coupling.fine:,} to {terms[-1].coupling.fine:,}"
+    bias, grid = run.frontier.pointwise(run.bias), Extra(("level", "parameter"), grids)
+    found = partial(Estimate, bias=bias, levels=list(map(_level, terms)), scheme=scheme)
+    return surface_outcome(budget, list(patches.values()), found, run.doubt, level_grid=grid)

@@ -9,23 +9,24 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import partial
 from itertools import islice
-from operator import or_
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mlsa_dist.errors import InputError
-from mlsa_dist.methods.base import Plan, Rounds
+from mlsa_dist.methods.base import Rounds
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator
+from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally, moved
 from mlsa_dist.methods.functions.multilevel import Discretised, surface_outcome
-from mlsa_dist.methods.functions.steering import FIRST_SAMPLES, Steering
 from mlsa_dist.methods.functions.stencils import Difference, Point
-from mlsa_dist.methods.functions.terms import Hierarchy, Term, moved
-from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
+from mlsa_dist.outcome import Flag, Floats, Level, Outcome
 from mlsa_dist.patches import Levels, Patch, evaluate, shape_of
 from mlsa_dist.surface import to_unit
-from mlsa_dist.targets import Function, Target
+from mlsa_dist.targets import Function
 
 _FIRST_LEVEL = 2
 _GRID_BIAS = 0.4
@@ -41,15 +42,13 @@ class NodewiseMLMC(Discretised):
 
     name: ClassVar[str] = "nodewise-mlmc"
 
-    def plan(self, target: Target, accuracy: float) -> Plan:
-        function = self._function(target)
-        levels = (_FIRST_LEVEL,) * len(function.over)
-        least = Hierarchy(function, False, *self._levels(function), (0.5,) * len(levels))
+    def check(self, target: Function) -> None:
+        levels = (_FIRST_LEVEL,) * len(target.over)
+        least = Hierarchy(target, False, self._least_resolutions(target), (0.5,) * len(levels))
         if reason := self._too_large(levels):
             raise InputError(reason)
         first = FIRST_SAMPLES * sum(map(least.work, least.first_indices()))
-        self._check_cost(2 * first * math.prod(shape_of(levels)))
-        return Plan(lambda: self._rounds(least, levels, accuracy))
+        self._check_cost(target, 2 * first * math.prod(shape_of(levels)))
 
     def _too_large(self, levels: Levels) -> str:
         if (size := math.prod(shape_of(levels))) * _NODE_WEIGHT <= self.max_nodes:
@@ -59,36 +58,36 @@ class NodewiseMLMC(Discretised):
             f"{size * _NODE_WEIGHT:,}. Use `mimc`."
         )
 
-    def _rounds(self, least: Hierarchy, levels: Levels, accuracy: float) -> Rounds[Outcome]:
-        target, budget = least.target, self._budget(least)
-        coarsest = yield from self._coarsest(target, least.ratio, budget)
+    def search(self, budget: Budget, target: Function, rmse: float) -> Rounds[Outcome]:
+        levels = (_FIRST_LEVEL,) * len(target.over)
+        resolutions = yield from self._resolutions(budget, target, rmse)
         # Independent errors at the nodes keep this share of their variance over the box.
         averaging = (2 / 3) ** len(levels)
-        done: dict[Point, Steering] = {}
-        flags, reason = Flag(0), ""
+        done: dict[Point, IndexSetEstimator] = {}
         while True:
             points = list(map(tuple, Difference(levels).points().tolist()))
             new = [point for point in points if point not in done]
-            for point, share in zip(new, budget.split(len(new)), strict=True):
-                hierarchy = Hierarchy(target, False, coarsest, least.ratio, point)
-                done[point] = Steering(hierarchy, _NODE_ERROR * accuracy, share, 2**62, averaging)
+            shares = budget.split(len(new))
+            for point, share in zip(new, shares, strict=True):
+                hierarchy = Hierarchy(target, False, resolutions, point)
+                done[point] = IndexSetEstimator(
+                    share, hierarchy, _NODE_ERROR * rmse, 2**62, averaging
+                )
             yield from _together([done[point].rounds() for point in new])
-            budget.spent += sum(done[point].budget.spent for point in new)
+            budget.join(shares)
             nodes = [done[point] for point in points]
             errors = _interpolation_errors(levels, nodes)
-            if sum(errors) <= _GRID_BIAS * accuracy or any(node.flags for node in nodes):
-                break
+            doubt = next((node.doubt for node in nodes if node.doubt), None)
             finer = moved(levels, int(np.argmax(errors)), 1)
-            if reason := self._too_large(finer):
-                flags = Flag.BIAS
-            elif budget.left < budget.spent:  # a finer axis all but doubles the nodes
-                flags, reason = Flag.BUDGET, budget.reached
-            if flags:
-                break
-            levels = finer
-        if (flags := reduce(or_, (node.flags for node in nodes), flags)) and not reason:
-            reason = "At a node: " + next(node.reason for node in nodes if node.flags)
-        return _outcome(target, levels, nodes, sum(errors), flags, reason)
+            if not doubt and sum(errors) > _GRID_BIAS * rmse:
+                if reason := self._too_large(finer):
+                    doubt = Doubt(Flag.BIAS, reason)
+                elif budget.left < budget.spent:  # a finer axis all but doubles the nodes
+                    doubt = budget.exhausted()
+                else:
+                    levels = finer
+                    continue
+            return _outcome(budget, target, levels, nodes, sum(errors), doubt)
 
 
 def _together(runs: Sequence[Rounds[None]]) -> Rounds[None]:
@@ -103,13 +102,13 @@ def _together(runs: Sequence[Rounds[None]]) -> Rounds[None]:
         replies = [(run, list(islice(results, len(jobs)))) for run, jobs in asked]
 
 
-def _sums(terms: Sequence[Iterable[Term]]) -> Floats:
+def _sums(terms: Sequence[Iterable[IndexTally]]) -> Floats:
     """For each node the sum of these of its terms, and the variance of that sum."""
-    pairs = [[(t.moments.mean[0], t.variance / t.samples) for t in each] for each in terms]
+    pairs = [[(t.views[0].moments.mean[0], t.variance / t.count) for t in each] for each in terms]
     return np.array([np.sum(each or [(0.0, 0.0)], axis=0) for each in pairs]).T
 
 
-def _interpolation_errors(levels: Levels, nodes: Sequence[Steering]) -> list[float]:
+def _interpolation_errors(levels: Levels, nodes: Sequence[IndexSetEstimator]) -> list[float]:
     """Along each axis, from second differences less their noise."""
     errors = []
     sums = _sums([node.terms.values() for node in nodes]).reshape(2, *shape_of(levels))
@@ -131,24 +130,23 @@ def _patches(levels: Levels, values: Floats, variances: Floats) -> list[Patch]:
 
 
 def _outcome(
+    budget: Budget,
     target: Function,
     grid: Levels,
-    nodes: Sequence[Steering],
+    nodes: Sequence[IndexSetEstimator],
     grid_bias: float,
-    flags: Flag,
-    reason: str,
+    doubt: Doubt | None,
 ) -> Outcome:
     points, levels = to_unit(target.over, target.nodes), []
     for level in range(max(len(node.terms) for node in nodes)):
         chosen = [[t for t in node.terms.values() if t.index == (level,)] for node in nodes]
         patches, terms = _patches(grid, *_sums(chosen)), [t for each in chosen for t in each]
-        samples, cost, seconds = np.sum([(t.samples, t.cost, t.seconds) for t in terms], axis=0)
+        samples, cost, seconds = np.sum([(t.count, t.cost, t.seconds) for t in terms], axis=0)
         mean, variance = evaluate(patches, points), samples * evaluate(patches, points, True) ** 2
         levels.append(Level(mean, variance, samples, cost, seconds, terms[0].coupling.fine))
     biases = np.array([node.bias for node in nodes])
     bias = np.hypot(grid_bias, evaluate(_patches(grid, biases, 0 * biases), points))
     patches = _patches(grid, *_sums([node.terms.values() for node in nodes]))
     sides = " × ".join(map(str, shape_of(grid)))
-    message = f"{reason} Scheme: MLMC at each of {sides} nodes.".strip()
-    extras = {"bias": Extra(("component",), bias)}
-    return surface_outcome(target, patches, levels, extras, flags, message)
+    found = partial(Estimate, bias=bias, levels=levels, scheme=f"MLMC at each of {sides} nodes")
+    return surface_outcome(budget, patches, found, doubt)

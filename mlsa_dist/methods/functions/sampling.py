@@ -1,7 +1,8 @@
-"""The job that samples a stencil: every node on the same randomness, in bounded memory."""
+"""The samples of a stencil: every node on the same randomness, in bounded memory."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from mlsa_dist.kernels.clock import checkpoint
 from mlsa_dist.kernels.memory import LANES, address_of
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling import nodes as loops
-from mlsa_dist.methods.base import Job, Result
+from mlsa_dist.methods.core.summary import Batch, Part
+from mlsa_dist.methods.core.tally import Block, Source
 from mlsa_dist.methods.functions.stencils import Stencil, distinct, matrix
-from mlsa_dist.methods.moments import Moments
-from mlsa_dist.models import EXACT, Leg, LevelModel, Model, NestedModel
+from mlsa_dist.models import EXACT, Leg, Model
 from mlsa_dist.models.compiled import CompiledProgram, CompiledSampler
 from mlsa_dist.outcome import Floats
 from mlsa_dist.surface import from_unit
@@ -24,6 +25,8 @@ from mlsa_dist.targets import Function, Target
 _PORTION_LEGS = 64
 """Legs that are stepped side by side: their states stay in the L2 cache."""
 _CACHED_VALUES, _MOST_VALUES = 2**17, 2**23
+_ROUND_VALUES = 2**16
+"""Bounds the blocks of a tally in one round, whose results the driver holds together."""
 _SLICE_WORK = 2**24
 """Work between two looks for an interruption."""
 
@@ -38,7 +41,7 @@ class Coupling(NamedTuple):
         """On a nested model the coarse term is antithetic, which costs no inner sample."""
         if self.coarse is None:
             return [Leg(self.fine, row)]
-        groups = self.fine // self.coarse if isinstance(model, NestedModel) else 1
+        groups = self.fine // self.coarse if model.has_inner_samples else 1
         return [Leg(self.fine, row), *Leg(self.coarse, row).groups(groups)]
 
 
@@ -47,41 +50,40 @@ def work(target: Function, stencil: Stencil, coupling: Coupling) -> float:
     model, legs = target.model, coupling.legs(target.model)
     paths = stencil.count(target.enters_dynamics)
     sharing = stencil.count((True,) * len(target.over)) - paths
-    return paths * model.work(legs) + sharing * len(legs) * (not isinstance(model, LevelModel))
+    return paths * model.work(legs) + sharing * len(legs) * model.is_compiled
 
 
 @dataclass(frozen=True)
-class StencilJob(Job):
-    """The moments of a stencil's combinations over a block of samples."""
+class StencilSource(Source):
+    """A sample is the stencil's combinations of the payoff at its points."""
 
     stencil: Stencil
     coupling: Coupling
-    samples: int
-    may_overflow: bool = False
-    """Whether a path that is not finite gives moments of NaN in place of an error."""
 
-    def run(self, target: Target, stream: Stream) -> Result:
+    @property
+    def resolution(self) -> int:
+        return self.coupling.fine
+
+    @property
+    def most_blocks(self) -> int:  # type: ignore[override]
+        return max(_ROUND_VALUES // self.stencil.rows, 1)
+
+    def batches(self, target: Target, block: Block, stream: Stream) -> Iterator[Batch]:
         assert isinstance(target, Function)
-        try:
-            moments, cost = self._moments(target, stream)
-        except SampleError as error:
-            if not self.may_overflow:
+        nodes = NodeSampler(target, self.stencil.points(), self.coupling, stream)
+        rows, each = matrix(self.stencil), work(target, self.stencil, self.coupling)
+        coarse = np.full(nodes.legs - 1, -1 / max(nodes.legs - 1, 1))
+        for start in range(0, block.samples, nodes.chunk):
+            size, before = min(nodes.chunk, block.samples - start), nodes.paths.cost
+            try:
+                samples = nodes.draw(size)
+            except SampleError as error:
                 advice = "The model must hold on the whole box, its edges included."
                 raise SampleError(f"{error}\n{advice}") from None
-            return Result(np.full(1 + 4 * self.stencil.rows, np.nan), self.cost)
-        return Result(moments.pack(), cost)
-
-    def _moments(self, target: Function, stream: Stream) -> tuple[Moments, float]:
-        nodes = NodeSampler(target, self.stencil.points(), self.coupling, stream)
-        rows = matrix(self.stencil)
-        coarse = np.full(nodes.legs - 1, -1 / max(nodes.legs - 1, 1))
-        moments, size = Moments.empty(self.stencil.rows), nodes.chunk
-        for start in range(0, self.samples, size):
-            samples = nodes.draw(min(size, self.samples - start))
-            out = np.empty((self.stencil.rows, samples.shape[-1]))
+            out = np.empty((self.stencil.rows, size))
             loops.take_differences(samples, coarse, rows.indptr, rows.indices, rows.data, out)
-            moments = moments.including(out)
-        return moments, nodes.paths.cost if isinstance(target.model, LevelModel) else self.cost
+            cost = size * each if target.model.is_compiled else nodes.paths.cost - before
+            yield Batch(size, [Part(out, (1.0,))], cost)
 
 
 class NodeSampler:
@@ -104,7 +106,7 @@ class NodeSampler:
                 self._payoffs = program.compiled_sampler([Leg(coupling.fine)], stream)
 
         self.legs, rows = len(coupling.legs(model)), len(self._path_values)
-        if not isinstance(model, LevelModel):
+        if model.is_compiled:
             portions = -(-rows * self.legs // _PORTION_LEGS)
             rows = -(-rows // portions)
         self._rows, self._row_work = rows, max(coupling.fine, 1) * self.legs

@@ -30,7 +30,7 @@ from mlsa_dist.methods.montecarlo.variances import WIDEST, LevelVariances
 from mlsa_dist.methods.pilots.tail import locate_tails
 from mlsa_dist.models import Leg
 from mlsa_dist.models.base import MAX_RESOLUTION
-from mlsa_dist.outcome import Extra, Flag, Level
+from mlsa_dist.outcome import Extra, Flag, Floats, Level
 from mlsa_dist.targets import TailRisk
 
 Menu = Callable[[Ladder, float, int], Candidates]
@@ -56,6 +56,8 @@ class DesignEstimator(Estimator):
 
     now: Situation
     choice: Choice
+    settled: Floats
+    """For each steered component, the resolution from which samples are close to their limit."""
 
     def __init__(
         self,
@@ -70,7 +72,7 @@ class DesignEstimator(Estimator):
         """If it `may_climb`, it leaves out coarse levels whose paths overflow."""
         super().__init__(budget, quantity, rmse)
         self._menu, self.sampling, self._may_climb = menu, sampling, may_climb
-        self.work = cache(lambda term: ladder.model.work(term.legs))
+        self.work = cache(lambda term: quantity.probe.work(budget.target, term.legs))
         self._works = cache(lambda candidates: candidates.work(self.work))
         self.tallies: dict[Term, Tally] = {}
         self._audit, self._opened = Audit(budget, quantity, rmse), 0
@@ -160,7 +162,7 @@ class DesignEstimator(Estimator):
     def _situation(self, levels: LevelVariances) -> Situation:
         sampled = {term: tally for term, tally in self.tallies.items() if tally.count}
         quantity, biases = self.quantity, []
-        self._settled = np.zeros(1)
+        self.settled = np.zeros(1)
         if len(levels.rungs) > 1:
             others = [term for term in sampled if term.is_difference and term not in levels.rungs]
             data = levels.differences(levels.rungs[1:]), levels.differences(others)
@@ -173,7 +175,7 @@ class DesignEstimator(Estimator):
                 BiasModel(own, more, self._orders(smoothness), near, model.coarsest[0])
                 for own, more, near, smoothness in zip(*data, settled, regularity, strict=True)
             ]
-            self._settled = settled[quantity.steered]
+            self.settled = settled[quantity.steered]
         least, left = self.fewest(levels.rungs[0]), (self.budget.left, self._left_if_hopeless())
         figures = quantity.steered, quantity.probe.bounded, least, *left
         return Situation(levels, biases, sampled, self.work, *figures)
@@ -290,7 +292,7 @@ class DesignEstimator(Estimator):
         if wanted := (yield from self.aim()):
             return wanted
         yield from self.check_telescoping(thorough=False)
-        return self.counts(self.pilot.further(self.now, self._settled, self.choice))
+        return self.counts(self.pilot.further(self.now, self.settled, self.choice))
 
     def with_rungs(self, counts: Counts) -> Counts:
         """Also the levels that join these terms to the ladder, so that they inform the bias."""
@@ -313,7 +315,10 @@ class DesignEstimator(Estimator):
         deepest = f"up to the resolution {self.now.levels.rungs[-1].resolution:,}"
         if too_coarse := self.coarseness():
             return too_coarse
-        if np.isinf(self._settled).any():
+        if self.pilot.is_starved and self.pilot.is_irregular(self.now):
+            self.budget.best = replace(self.budget.best, bias=self.budget.best.bias + np.inf)
+            return [self.budget.exhausted()]
+        if np.isinf(self.settled).any():
             return [
                 Doubt(Flag.VARIANCE, f"fine and coarse samples do not draw together, {deepest}.")
             ]
@@ -337,7 +342,9 @@ class DesignEstimator(Estimator):
         return found
 
     def confirm(self, allocation: Allocation) -> Rounds[Counts]:
-        doubts = [*self.level_doubts(), *self.shortfalls()]
+        doubts = self.level_doubts()
+        if not doubts or doubts[0].flag != Flag.BUDGET:
+            doubts += self.shortfalls()
         if not doubts and (wanted := (yield from super().confirm(allocation))):
             return wanted
         yield from self.check_telescoping(thorough=True)

@@ -36,6 +36,8 @@ class Pilot:
         self._trend_allowance = (2**15 if compiled else 2**9) * self._unit
         """The most that it spends on a level to see that trend, which takes under a millisecond."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
+        self.is_starved = False
+        """Whether the user's cost limit has refused the last round that it wanted."""
         self.bias_given = False
         """Whether the user has given the constants of the bias, so that the pilot may be short."""
 
@@ -116,6 +118,7 @@ class Pilot:
             counts = self._counts(self._shares(now, settled, levels), least)
             have = {term: tally.count for term, tally in now.tallies.items()}
             price = sum(max(n - have.get(t, 0), 0) * self._work(t) for t, n in counts.items())
+            self.is_starved = price > now.left / 3
             if 0 < price <= (now.left_if_hopeless if choice.flags else now.left) / 3:
                 return counts
         self._allowance = allowance

@@ -10,13 +10,20 @@ from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.clock import Cancelled, interruptible
 from mlsa_dist.kernels.random.normals import normals
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.functions.sampling import Coupling, NodeSampler, StencilJob, work
+from mlsa_dist.methods.core.summary import Probe
+from mlsa_dist.methods.core.tally import Block, Tally
+from mlsa_dist.methods.functions.sampling import Coupling, NodeSampler, StencilSource, work
 from mlsa_dist.methods.functions.stencils import Difference
-from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models import EXACT
 from mlsa_dist.surface import from_unit
 
 STREAM = Stream.named("nodes")
+
+
+def tally_of(target, stencil, coupling, samples):
+    tally = Tally("", StencilSource(stencil, coupling), 1.0)
+    tally.add(Block("", 0, tally.source, Probe(), samples).run(target, STREAM))
+    return tally
 
 
 @pytest.mark.parametrize("levels", [(4, 3, 0, 0), (2, 1, 3, 1), (0, 0, 2, 0)])
@@ -46,16 +53,16 @@ def test_a_job_takes_the_moments_of_mixed_differences():
     x = NodeSampler(target, stencil.points(), coupling, STREAM).draw(500)[:, :, 0]
     x = x[:, 0] - x[:, 1]
     expected = x[1::2] - (x[:-1:2] + x[2::2]) / 2
-    result = StencilJob("", 0, stencil, coupling, 500).run(target, STREAM)
-    moments = Moments.unpack(result.values)
+    moments = tally_of(target, stencil, coupling, 500).views[0].moments
     np.testing.assert_allclose(moments.mean, expected.mean(axis=1), atol=1e-12)
     np.testing.assert_allclose(moments.variance, expected.var(axis=1, ddof=1), atol=1e-12)
 
 
 def test_nested_differences_are_antithetic():
     target = mlsa.Function(nested().target.model, lambda x, p: x, {"spread": (1, 2)})
-    job = StencilJob("", 0, Difference((0,)), Coupling(12, 4), 100)
-    assert Moments.unpack(job.run(target, STREAM).values).variance < 1e-28
+    assert (
+        tally_of(target, Difference((0,)), Coupling(12, 4), 100).views[0].moments.variance < 1e-28
+    )
 
 
 def test_work_counts_each_path_once_and_each_further_payoff():
@@ -69,7 +76,7 @@ def test_a_level_model_is_called_once_for_nodes_that_share_it():
     model = level_model(1).target.model
     model = mlsa.LevelModel(model.sample, {"a": 0.0, "shift": 0.0}, model.cost)
     target = mlsa.Function(model, lambda x, p: x + p.shift, {"a": (0, 1), "shift": (0, 1)})
-    result = StencilJob("", 0, Difference((1, 2)), Coupling(4, 2), 10).run(target, STREAM)
+    result = tally_of(target, Difference((1, 2)), Coupling(4, 2), 10)
     assert result.cost == 10 * 3 * 4
 
 
@@ -79,7 +86,7 @@ def test_a_payoff_that_fails_on_an_edge_is_reported(shared):
     over = {"a" if shared else "b": (0, 1)}
     target = mlsa.Function(model, lambda x, p: x + math.log(p.a * p.b), over)
     with pytest.raises(SampleError, match=r"(?s)payoff.*math domain error.*whole box"):
-        StencilJob("", 0, Difference((2,)), Coupling(1), 10).run(target, STREAM)
+        tally_of(target, Difference((2,)), Coupling(1), 10)
 
 
 def test_a_large_grid_can_be_interrupted_within_one_draw():

@@ -9,10 +9,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from mlsa_dist.methods.base import Result
-from mlsa_dist.methods.functions.sampling import Coupling, StencilJob, work
+from mlsa_dist.methods.core.readings import TINY, Reading
+from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
+from mlsa_dist.methods.core.tally import Tally
+from mlsa_dist.methods.counts import levels_to_reach
+from mlsa_dist.methods.functions.pilot import Resolutions
+from mlsa_dist.methods.functions.sampling import Coupling, StencilSource, work
 from mlsa_dist.methods.functions.stencils import Difference, Point, basis
-from mlsa_dist.methods.moments import BLOCK_WORK, Moments, split_samples
 from mlsa_dist.models import EXACT
 from mlsa_dist.outcome import Floats
 from mlsa_dist.patches import Patch
@@ -21,11 +24,6 @@ from mlsa_dist.targets import Function
 
 Index = tuple[int, ...]
 """The level of each axis of the grid (one for a tensor grid), and last the level of resolution."""
-
-FEW_EVENTS = 8.0
-_RECORD_SAMPLES = 256
-_ROUND_VALUES = 2**19
-"""Bounds the blocks of a term in one round, whose results the driver holds together."""
 
 
 def moved(index: Index, axis: int, by: int) -> Index:
@@ -36,28 +34,24 @@ def parents(index: Index) -> list[Index]:
     return [moved(index, axis, -1) for axis, level in enumerate(index) if level]
 
 
-def deviations(moments: Moments) -> tuple[float, float]:
-    """The square of the deviations that make up a variance, and about how many were seen.
-
-    They are counted at the busiest node, since one outlier may strike all the nodes at once.
-    """
-    squares, fourth = float(moments.m2.sum()), float(moments.m4.sum())
-    if not squares or not fourth:
-        return 0.0, 0.0
-    return fourth / squares, float(moments.m2.max()) / fourth * squares
-
-
 @dataclass(frozen=True)
 class Hierarchy:
     """What each index stands for."""
 
     target: Function
     tensor: bool
-    coarsest: int
-    """The resolution of level 0, or `EXACT` if there is no other level."""
-    ratio: int
+    resolutions: Resolutions
+    """Its coarsest is `EXACT` if there is no other level."""
     point: Point | None = None
     """With a point of the unit cube, the grid has no axis and stays there."""
+
+    @property
+    def ratio(self) -> int:
+        return self.resolutions.ratio
+
+    @property
+    def has_levels(self) -> bool:
+        return self.resolutions.coarsest != EXACT and self.target.model.has_levels
 
     @property
     def axes(self) -> int:
@@ -67,7 +61,7 @@ class Hierarchy:
     @property
     def free(self) -> range:
         """The axes of an index that can be refined."""
-        return range(self.axes + (self.coarsest != EXACT))
+        return range(self.axes + self.has_levels)
 
     @property
     def origin(self) -> Index:
@@ -85,7 +79,7 @@ class Hierarchy:
         return Difference(levels, self.tensor, self.point)
 
     def coupling(self, index: Index) -> Coupling:
-        fine = self.coarsest * self.ratio ** index[-1]
+        fine = self.resolutions.coarsest * self.ratio ** index[-1]
         return Coupling(fine, fine // self.ratio if index[-1] else None)
 
     @cached_property
@@ -107,56 +101,60 @@ class Hierarchy:
         return "tensor" if self.tensor else "sparse"
 
     def first_indices(self) -> list[Index]:
-        """Two levels along each axis, which give a rate, and every pair of axes together."""
+        """Two levels along each axis, which give a rate, and every pair of axes together.
+
+        The resolutions go on until they are near enough to their limit to give one.
+        """
         single = [moved(self.origin, axis, 1) for axis in self.free]
         pairs = [moved(index, axis, 1) for i, index in enumerate(single) for axis in self.free[i:]]
-        return [self.origin, *single, *pairs]
+        coarsest, ratio, settled = self.resolutions[:3]
+        depth = levels_to_reach(max(settled / coarsest, 1), ratio) + 2 if self.has_levels else 0
+        deeper = [moved(self.origin, self.axes, level) for level in range(3, depth + 1)]
+        return [self.origin, *single, *pairs, *deeper]
 
 
-class Term:
-    """One index with its samples. Norms are root mean squares over the box."""
+class IndexTally(Tally):
+    """The samples of one index. Norms are root mean squares over the box."""
 
-    def __init__(self, hierarchy: Hierarchy, index: Index) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, index: Index, sampling: Sampling = INDEPENDENT
+    ) -> None:
         self.index = index
         self.difference, self.coupling = hierarchy.difference(index), hierarchy.coupling(index)
-        self.work = hierarchy.work(index)
+        name = f"{hierarchy.name}-index={'.'.join(map(str, index))}"
+        source = StencilSource(self.difference, self.coupling)
+        super().__init__(name, source, hierarchy.work(index), sampling)
         # Without a grid the basis is the same at every point, and so is remembered once.
         at = ((0.5,) * len(hierarchy.point),) if hierarchy.point else hierarchy.components
         self.basis = basis(Difference(self.difference.levels, hierarchy.tensor), at)
-        self.moments = Moments.empty(self.difference.rows)
-        self.cost = self.seconds = self._record = 0.0
-        self.records = 0
-        """How often its deviations have outgrown all before: a rare event's do not."""
-        self._name, self._blocks = f"{hierarchy.name}-index={'.'.join(map(str, index))}", 0
+        self._read_at = 0
 
-    def jobs(self, samples: int) -> list[StencilJob]:
-        """Blocks for this many more samples."""
-        most = max(_ROUND_VALUES // self.difference.rows, 1)
-        sizes = split_samples(samples, self.work, max(4 * BLOCK_WORK, samples * self.work / most))
-        first, self._blocks = self._blocks, self._blocks + len(sizes)
-        name = f"{self._name}-block"
-        return [
-            StencilJob(f"{name}={block}", size * self.work, self.difference, self.coupling, size)
-            for block, size in enumerate(sizes, first)
-        ]
-
-    def absorb(self, results: list[Result]) -> None:
-        for result in results:
-            self.moments += Moments.unpack(result.values)
-            self.cost += result.cost
-            self.seconds += result.seconds
-        moments = self.moments
-        self.samples = moments.count
-        self.variance = self.difference.mean_square(np.sqrt(moments.variance))
-        self.norm = math.sqrt(self.difference.mean_square(moments.mean))
+    def read(self) -> None:
+        """Bring the figures up to date with the samples."""
+        if self._read_at == self.count:
+            return
+        self._read_at, norm = self.count, self.difference.mean_square
+        self._nodes = nodes = Reading.of(self.views[0]).with_spread(self.views[0])
+        self.norm = math.sqrt(norm(nodes.mean))
         """Of the sample mean, whose noise is part of it."""
-        self.jump, self.events = deviations(moments)
-        if self.samples >= _RECORD_SAMPLES and self.jump > 2 * self._record:
-            self.records += self._record > 0
-            self._record = self.jump
-        self.shape: Floats = self.basis @ moments.mean
+        self.shape: Floats = self.basis @ nodes.mean
         """The sample mean at the components."""
+        squares, total = norm(np.sqrt(nodes.squares)), nodes.squares.sum() + TINY
+        self.jump = float(nodes.jump @ (nodes.squares / total))
+        """The squared size of the deviations that make up the variance, at a node."""
+        # Events are counted at the busiest node, since one outlier may strike all nodes at once.
+        busiest = int(nodes.squares.argmax())
+        events = nodes.squares[busiest] / (self.jump + TINY)
+        figures = squares, squares / max(events, 1), events, nodes.shape[busiest]
+        saved = nodes.saved @ (nodes.squares / total)
+        self.reading = Reading(*np.array([[self.count, self.norm, *figures, saved]]).T)
+        """Of the whole term, as one component."""
+        self.variance = float(self.reading.evened(self.reading.variance)[0])
+
+    @property
+    def node_variances(self) -> Floats:
+        return self._nodes.evened(self._nodes.variance)
 
     def patch(self) -> Patch:
-        difference, moments = self.difference, self.moments
-        return Patch(difference.levels, difference.nodes(), moments.mean, moments.stderr)
+        difference, stderr = self.difference, np.sqrt(self.node_variances / self.count)
+        return Patch(difference.levels, difference.nodes(), self._nodes.mean, stderr)
