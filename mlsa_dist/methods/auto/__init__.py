@@ -110,8 +110,9 @@ def search(
     has not converged, if it has not, and `budget.best.scheme` what was chosen.
     """
     if isinstance(target, Function):
-        method = MIMC if target.model.has_levels else MLFA
-        return (yield from method(max_cost=budget.limit).plan(target, rmse).rounds())
+        method = (MIMC if target.model.has_levels else MLFA)(max_cost=budget.limit)
+        method.check(target)
+        return (yield from method.search(budget, target, rmse))
     yield from concluded(budget, _estimate(budget, target, rmse, sampling))
     budget.best = _reported(budget.best, budget.doubt)
     return budget.best.outcome(budget.doubt)

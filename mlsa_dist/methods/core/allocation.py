@@ -141,7 +141,7 @@ class Allocation:
             if abs(binding - 1).max() < 0.005 or (excess.max() < 1 and (floor == counts.T).all()):
                 break
             prices = prices * np.clip(excess, 1e-3, 1e6) ** 2 + 1e-200
-        return np.minimum(counts[:, 0] * max(excess.max(), 1.0), 1e300)
+        return np.minimum(counts[:, 0] * (excess.max() if excess.max() > 1.01 else 1.0), 1e300)
 
     @property
     def cost(self) -> float:

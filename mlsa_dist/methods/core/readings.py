@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mlsa_dist.methods.core.evenness import saving
 from mlsa_dist.methods.core.summary import Summary
@@ -22,6 +22,7 @@ MANY_EVENTS = 100
 """With more, one further event changes no variance by over 1%, and the tail is not heavy."""
 HEAVY = 0.45
 """From this tail shape ξ = 1/index on, a variance cannot be told from an infinite one (1/2)."""
+_SPIKY_KURTOSIS = 50
 _LEAST_EXCEEDANCES = 16
 TINY = 1e-280
 
@@ -53,7 +54,7 @@ class Reading(NamedTuple):
         jump = np.maximum(jump, least_jump)
         events, shape = squares / (jump + TINY), np.zeros(len(squares))
         if len(summary.largest) == len(squares) and summary.largest.size:
-            for row in np.flatnonzero((events < MANY_EVENTS) & (100 * events < count)):
+            for row in np.flatnonzero(is_spiky(count, events)):
                 shape[row] = tail_shape(summary.largest[row])
         figures = moments.mean, squares, jump, events, shape, np.zeros(len(squares))
         return cls(np.full(len(squares), count), *figures)
@@ -102,6 +103,11 @@ class Reading(NamedTuple):
         waited = np.where(expected > TINY, event / (expected + TINY + 1e-20 * event), 0.0)
         variance = (self.squares + trust * event) / (self.samples + trust * waited)
         return np.maximum(variance, self.variance) + TINY
+
+
+def is_spiky(samples: ArrayLike, events: Floats) -> NDArray[np.bool_]:
+    """Whether so few of these samples make up their variance that the tail may be heavy."""
+    return (events < MANY_EVENTS) & (_SPIKY_KURTOSIS * events < samples)
 
 
 def tail_shape(largest: Floats) -> float:

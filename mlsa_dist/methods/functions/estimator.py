@@ -31,7 +31,7 @@ from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.outcome import Flag, Floats
 
 FIRST_SAMPLES = 32
-_SETTLING = 1.5
+_SETTLING = 1.2
 """The index set is settled once the standard error is within this multiple of the target."""
 _MOST_TERMS = 2000
 _LEAST_GAIN = 0.01

@@ -108,7 +108,7 @@ class Hierarchy:
         single = [moved(self.origin, axis, 1) for axis in self.free]
         pairs = [moved(index, axis, 1) for i, index in enumerate(single) for axis in self.free[i:]]
         coarsest, ratio, settled = self.resolutions[:3]
-        depth = levels_to_reach(max(settled / coarsest, 1), ratio) + 2 if self.has_levels else 0
+        depth = levels_to_reach(max(4 * settled / coarsest, 1), ratio) if self.has_levels else 0
         deeper = [moved(self.origin, self.axes, level) for level in range(3, depth + 1)]
         return [self.origin, *single, *pairs, *deeper]
 

@@ -45,14 +45,14 @@ class Resolutions(NamedTuple):
     doubt: Doubt | None = None
 
 
-class _SideBySide(Sampler):
-    """The outputs of several samplers, as those of one."""
+class _Average(Sampler):
+    """The mean of several samplers' outputs, in which a rare event at one place does not matter."""
 
     def __init__(self, samplers: Sequence[Sampler]) -> None:
-        self._samplers, self.legs, self.outputs = samplers, samplers[0].legs, len(samplers)
+        self._samplers, self.legs, self.outputs = samplers, samplers[0].legs, 1
 
     def draw(self, count: int, leading: Floats | None = None) -> Floats:
-        values = np.concatenate([each.draw(count, leading) for each in self._samplers], axis=1)
+        values = np.mean([each.draw(count, leading) for each in self._samplers], axis=0)
         self.cost = sum(each.cost for each in self._samplers)
         return values
 
@@ -69,7 +69,7 @@ class _AtPlaces(Probe):
         assert isinstance(target, Function)
         low, high = target.box
         values = (dict(zip(target.over, low + (high - low) * at, strict=True)) for at in _PLACES)
-        return _SideBySide([target.integrand_sampler(legs, stream, each) for each in values])
+        return _Average([target.integrand_sampler(legs, stream, each) for each in values])
 
     def work(self, target: Target, legs: Sequence[Leg]) -> float:
         return len(_PLACES) * target.model.work(legs)
@@ -81,9 +81,10 @@ class _PilotOnly(DesignEstimator):
 
 
 @lru_cache(maxsize=32)
-def _telescopes(levels: tuple[int, ...], antithetic: bool, starts: int) -> Candidates:
-    runs = (levels[i:j] for i in range(starts) for j in range(i + 2, len(levels) + 1))
-    return Candidates(Design.telescope(run, antithetic) for run in runs)
+def _telescopes(levels: tuple[int, ...], stride: int, antithetic: bool, starts: int) -> Candidates:
+    runs = [levels[start::stride] for start in range(starts)]
+    designs = (run[:count] for run in runs for count in range(2, len(run) + 1))
+    return Candidates(Design.telescope(design, antithetic) for design in designs)
 
 
 def _piloted(run: _PilotOnly) -> Rounds[None]:
@@ -101,11 +102,17 @@ def choose_resolutions(
     if budget.left < _FEWEST_SAMPLES * ladder.model.work([Leg(ladder.coarsest)]):
         return found
 
+    # Half steps reach a level at which the samples have settled for less work.
+    stride = 2 if ladder.ratio == 4 and not ladder.adjacent else 1
+    if stride > 1:
+        ladder = Ladder.of(budget.target, ladder.coarsest)
+
     def menu(ladder: Ladder, order: float, sampled: int) -> Candidates:
-        starts = 1 if fixed_start else len(ladder.levels) - 1
-        return _telescopes(tuple(ladder.levels), ladder.antithetic, starts)
+        starts = 1 if fixed_start else len(ladder.levels)
+        return _telescopes(tuple(ladder.levels), stride, ladder.antithetic, starts)
 
     run = _PilotOnly(share, Quantity(_AtPlaces()), rmse, ladder, menu, may_climb=not fixed_start)
+    run.pilot.trend_allowance /= 2 * len(_PLACES)
     yield from concluded(share, _piloted(run))
     budget.join([share])
     # Its own lack of budget and its own variance say nothing of the function's.
@@ -113,6 +120,5 @@ def choose_resolutions(
     if not hasattr(run, "choice"):
         return found._replace(coarsest=run.ladder.coarsest, doubt=doubt)
     settled = int(min(run.settled.max(), run.now.levels.resolutions[-1]))
-    return Resolutions(
-        run.choice.design.coarsest, ladder.ratio, settled, min(run.order, 1.0), doubt
-    )
+    order = min(run.order, 1.0)
+    return Resolutions(run.choice.design.coarsest, found.ratio, settled, order, doubt)

@@ -248,7 +248,9 @@ class DesignEstimator(Estimator):
         assert self.shown is not None
         even = [bool(self.tallies[term].sampling.randomisations) for term in self.shown.terms]
         where = "" if all(even) else f" on {sum(even)} of them"
-        return self._describe_levels() + f", with Sobol' points{where}" * any(even)
+        points = f", with Sobol' points{where}" * any(even)
+        weighted = ", with importance sampling" * bool(self.sampling.proposal)
+        return self._describe_levels() + points + weighted
 
     def _describe_levels(self) -> str:
         assert self.shown is not None

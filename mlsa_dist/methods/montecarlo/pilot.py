@@ -33,7 +33,7 @@ class Pilot:
         """The fewest samples of a level."""
         # An uncompiled sample may take a thousand times as long, so its searches end sooner.
         self._patience, self._depth = (2**20, 2**16) if compiled else (2**15, 2**10)
-        self._trend_allowance = (2**15 if compiled else 2**9) * self._unit
+        self.trend_allowance = (2**15 if compiled else 2**9) * self._unit
         """The most that it spends on a level to see that trend, which takes under a millisecond."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
         self.is_starved = False
@@ -62,8 +62,10 @@ class Pilot:
         A rough model passes for a smooth one until then, and its bias for a fraction of itself.
         """
         steps = now.levels.steps[:_LEVELS]
-        few = any(((s.events < _TREND_EVENTS) & (s.squares > 0))[now.steered].any() for s in steps)
-        return few and self._allowance < self._trend_allowance and not self.bias_given
+        if not steps or self.bias_given or self._allowance >= self.trend_allowance:
+            return False
+        few = np.any([(s.events < _TREND_EVENTS) & (s.squares > 0) for s in steps], axis=0)
+        return bool((few & ~now.levels.has_tiny_means())[now.steered].any())
 
     def _shares(self, now: Situation, settled: Floats, levels: int) -> Floats:
         """Less goes to levels too coarse to tell of the limit, or so fine that noise hides them."""
@@ -102,7 +104,7 @@ class Pilot:
         ):
             self._allowance = 4 * allowance
         elif self._lacks_trend(now):
-            self._allowance = min(4 * allowance, self._trend_allowance)
+            self._allowance = min(4 * allowance, self.trend_allowance)
         for term in self.rungs[levels : levels + 3]:
             cheap = 2 * least * self._work(term) <= self._allowance
             levels += cheap and term.resolution <= choice.design.finest

@@ -11,7 +11,7 @@ from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.core.bias import Differences
 from mlsa_dist.methods.core.evenness import extra_rate
 from mlsa_dist.methods.core.quantities import Quantity
-from mlsa_dist.methods.core.readings import FEW_EVENTS, TINY, Reading
+from mlsa_dist.methods.core.readings import FEW_EVENTS, TINY, Reading, is_spiky
 from mlsa_dist.methods.core.tally import Tally
 from mlsa_dist.methods.core.terms import Term
 from mlsa_dist.outcome import Floats
@@ -26,6 +26,8 @@ _FALLEN = 0.75
 """A variance has begun to fall once it is under this share of its peak."""
 _NEGLIGIBLE = 1e-3
 """Differences with a smaller variance, in squared RMSEs, show their means to every sample."""
+_TINY_MEAN = 0.2
+"""In RMSEs. Even at order 1/2, the differences after one this small add up to half an RMSE."""
 _LAW_MISFIT = 0.05
 """No variance follows a power of the resolution more closely than this."""
 _DOUBTED = 1.25
@@ -71,6 +73,12 @@ class LevelVariances:
             if term.is_difference and not (real := reading.jump > self._rounding).all():
                 mean = reading.mean * (real | (reading.mean**2 > self._rounding))
                 reading = Reading(reading.samples, mean, *(x * real for x in reading[2:]))
+            if term.is_difference and reading.shape.any():
+                # A difference cannot have a heavier tail than its fine leg has.
+                fine = self._view(term, 1)
+                reading = reading._replace(
+                    shape=reading.shape * is_spiky(fine.samples, fine.events)
+                )
             self._readings[term] = reading
         return self._readings[term]
 
@@ -197,6 +205,11 @@ class LevelVariances:
         below = self.resolutions[0] * np.maximum(ratios[0] ** (1 / order), 1 / 8)
         return np.where(close[0], np.maximum(below, 1.0), found)
 
+    def has_tiny_means(self) -> NDArray[np.bool_]:
+        """For each component, whether no weak order could make a bias of the differences."""
+        means, counts = np.array([(each.mean, each.samples) for each in self.steps]).swapaxes(0, 1)
+        return (abs(means) + 2 * np.sqrt(self.coupled / counts) < _TINY_MEAN).all(axis=0)
+
     def falling(self) -> Floats:
         """For each component, the resolution from which the variances of the differences fall.
 
@@ -208,6 +221,7 @@ class LevelVariances:
         fallen &= np.arange(len(peaks))[:, None] >= self.coupled.argmax(axis=0) * (
             peaks[-1] >= _NEGLIGIBLE
         )
+        fallen |= self.has_tiny_means()
         first = self.resolutions[fallen.argmax(axis=0)] / 2
         return np.where(fallen.any(axis=0), first, self.resolutions[-1])
 
