@@ -8,7 +8,7 @@ from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.core.quantities import Quantity
-from mlsa_dist.methods.core.readings import HEAVY, TINY
+from mlsa_dist.methods.core.readings import HEAVY, TINY, Reading
 from mlsa_dist.methods.core.tally import Counts
 from mlsa_dist.outcome import Flag, Floats
 
@@ -28,15 +28,19 @@ def patience(budget: Budget) -> int:
     return 2**24 if budget.target.model.is_compiled else 2**18
 
 
+def heavy_shape(reading: Reading) -> Floats:
+    """The shape of each tail that is too heavy for a variance, and else 0."""
+    return reading.shape * ((reading.shape >= HEAVY) & (reading.events < _DOMINATED))
+
+
 def _heavy(allocation: Allocation) -> Floats:
     """For each tally, the shape of a tail that matters and is too heavy for a variance, or 0."""
     readings, counts = allocation.readings, np.maximum(allocation.counts, 1)[:, None]
     matters = readings.event() / counts**2 > _MATTERS * allocation.room
-    heavy = matters & (readings.shape >= HEAVY) & (readings.events < _DOMINATED)
-    return (heavy * readings.shape).max(axis=1)
+    return (matters * heavy_shape(readings)).max(axis=1)
 
 
-def _too_heavy(shape: float, count: float) -> Doubt:
+def too_heavy(shape: float, count: float) -> Doubt:
     return Doubt(
         Flag.VARIANCE,
         f"the variance has not settled after {count:.3g} samples. A few outliers make it up, and "
@@ -49,7 +53,7 @@ def give_up_early(budget: Budget, allocation: Allocation) -> None:
     """Raise a doubt as soon as it is plain that more samples would be wasted."""
     counts, heavy = allocation.counts, _heavy(allocation)
     if (hopeless := heavy * (counts >= patience(budget))).any():
-        raise _too_heavy(hopeless.max(), counts[hopeless.argmax()])
+        raise too_heavy(hopeless.max(), counts[hopeless.argmax()])
     # A user's own limit is spent in full, but little of the default one goes to a lost cause.
     if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():
         measured = allocation.readings.variance * (allocation.readings.events > _DOMINATED)

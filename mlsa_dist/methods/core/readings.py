@@ -105,7 +105,7 @@ class Reading(NamedTuple):
         return np.maximum(variance, self.variance) + TINY
 
 
-def is_spiky(samples: ArrayLike, events: Floats) -> NDArray[np.bool_]:
+def is_spiky(samples: Floats | float, events: Floats) -> NDArray[np.bool_]:
     """Whether so few of these samples make up their variance that the tail may be heavy."""
     return (events < MANY_EVENTS) & (_SPIKY_KURTOSIS * events < samples)
 

@@ -90,8 +90,7 @@ def _telescopes(levels: tuple[int, ...], stride: int, antithetic: bool, starts: 
 def _piloted(run: _PilotOnly) -> Rounds[None]:
     yield from refine(run)
     yield from run.check_telescoping(thorough=True)
-    shortfalls = [doubt for doubt in run.shortfalls() if doubt.flag != Flag.BUDGET]
-    Doubt.raise_any(run.level_doubts() or shortfalls)
+    Doubt.raise_any(run.level_doubts())
 
 
 def choose_resolutions(

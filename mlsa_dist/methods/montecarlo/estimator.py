@@ -13,6 +13,7 @@ from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.bias import BiasModel, Orders
 from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
+from mlsa_dist.methods.core.checks import heavy_shape, too_heavy
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import Estimator
@@ -320,6 +321,9 @@ class DesignEstimator(Estimator):
         if self.pilot.is_starved and self.pilot.is_irregular(self.now):
             self.budget.best = replace(self.budget.best, bias=self.budget.best.bias + np.inf)
             return [self.budget.exhausted()]
+        best = max(self.now.levels.wholes, key=lambda reading: reading.samples[0])
+        if self.pilot.is_irregular(self.now) and (shape := heavy_shape(best).max()):
+            return [too_heavy(shape, best.samples[0])]
         if np.isinf(self.settled).any():
             return [
                 Doubt(Flag.VARIANCE, f"fine and coarse samples do not draw together, {deepest}.")

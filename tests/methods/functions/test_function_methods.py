@@ -135,7 +135,7 @@ def drifting(level, n, rng, p):
 @pytest.mark.parametrize(
     ("model", "payoff", "accuracy", "flag", "words"),
     [
-        (mlsa.LevelModel(drifting, {"a": 0}), None, 0.02, Flag.BIAS, "bias does not fall"),
+        (mlsa.LevelModel(drifting, {"a": 0}), None, 0.02, Flag.BIAS, "the bias has not gone"),
         (brownian(a=0), lambda x, p: p.a / x, 0.1, Flag.VARIANCE, "outliers"),
         (brownian(a=0), lambda x, p: max(x - 9, 0.0), 0.1, Flag.VARIANCE, "one value"),
         (brownian(a=0), lambda x, p: x + p.a, 1e-9, Flag.BUDGET, "would cost at least"),

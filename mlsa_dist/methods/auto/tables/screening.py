@@ -17,7 +17,7 @@ from mlsa_dist.methods.auto.tables.rows import Rows, View
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import BIAS_SHARE
 from mlsa_dist.methods.core.budget import Budget
-from mlsa_dist.methods.core.checks import _too_heavy, patience
+from mlsa_dist.methods.core.checks import patience, too_heavy
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.core.loop import refine
 from mlsa_dist.methods.core.readings import FEW_EVENTS, Reading
@@ -165,7 +165,7 @@ class _Screening:
         yield from refine(audit)
         found = audit.reading
         if is_long and (shape := (found.shape * (found.events < FEW_EVENTS)).max()) > _HOPELESS:
-            raise _too_heavy(shape, budget.spent)
+            raise too_heavy(shape, budget.spent)
         if (found.variance <= _SURPRISE * assumed).all():
             return True
         rows.distrust(found.variance, audit.tally.count / max(found.events.min(), 1.0))
