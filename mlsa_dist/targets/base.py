@@ -8,14 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
 
-from numba.core.compiler_lock import global_compiler_lock
-
 from mlsa_dist.errors import InputError, ModelError, suggest
 from mlsa_dist.kernels.compiler.usercode import Reach
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.base import Event, Function, Program, Varied, check_function
@@ -72,10 +70,9 @@ class Target(ABC):
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         return {name: value for name, value in given.items() if value is not None}
 
-    @cached_property
+    @compiled_property
     def program(self) -> Program:
-        with global_compiler_lock:  # so that none of it counts as a task's time
-            program = self.model.program(self.function, self.role)
+        program = self.model.program(self.function, self.role)
         self._check_outputs(program.outputs)
         return program
 
@@ -114,12 +111,10 @@ class Target(ABC):
         """What must hold of the payoff, if the mean that is wanted is a probability."""
         return None
 
-    @cached_property
+    @compiled_property
     def integrand_program(self) -> Program:
         """The program behind `integrand_sampler`."""
-        program = self.program  # outside the lock, since it takes one of its own before that one
-        with global_compiler_lock:
-            return program.for_mean(self.event)
+        return self.program.for_mean(self.event)
 
     def integrand_sampler(
         self, legs: Sequence[Leg], stream: Stream, *args: Any, **kwargs: Any

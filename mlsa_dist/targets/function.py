@@ -10,6 +10,7 @@ import numpy as np
 
 from mlsa_dist.errors import InputError
 from mlsa_dist.kernels.compiler.usercode import Reach
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.models.base import Function as Payoff
 from mlsa_dist.models.base import Program
 from mlsa_dist.outcome import Floats
@@ -103,7 +104,7 @@ class Function(Target):
         except Exception:  # a fault in a simulator, which `check` or the run will explain
             return True
 
-    @cached_property
+    @compiled_property
     def _outputs_program(self) -> Program:
         return self.model.program()
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from mlsa_dist.kernels.compiler.kinds import FixedArray, arrays
 from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats, nest, size_of
 from mlsa_dist.kernels.compiler.translate import definition
 from mlsa_dist.kernels.memory import LANES, ROW, address_of, aligned
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.kernels.sampling import blocks
 from mlsa_dist.models.base import Function
 from mlsa_dist.models.compiled import CompiledProgram, Stage
@@ -192,7 +192,7 @@ class Dynamics(CompiledProgram):
 
         return self.build({"drift": self.model.drift}, ("drift", self.state), body)
 
-    @cached_property
+    @compiled_property
     def _signal_map(self) -> LaneMap:
         """The drift, and one mixture of each row of the diffusion. The first normal is the time."""
 

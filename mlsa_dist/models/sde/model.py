@@ -14,6 +14,7 @@ import numpy as np
 
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.kernels.compiler.usercode import Reach
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.models.base import EXACT, MAX_RESOLUTION, Function, Leg, Model, check_function
 from mlsa_dist.models.params import Params
 from mlsa_dist.models.records import recorded_params
@@ -22,7 +23,7 @@ from mlsa_dist.models.sde.grid import SAME_TIME
 from mlsa_dist.models.sde.integrand import PayoffProgram
 from mlsa_dist.models.sde.program import common_resolution
 from mlsa_dist.models.sde.schemes import SCHEMES
-from mlsa_dist.models.sde.survey import Survey, found_once
+from mlsa_dist.models.sde.survey import Survey
 from mlsa_dist.path import Tracked, read_dates
 
 _surveys: dict[str, Survey] = {}
@@ -130,7 +131,7 @@ class SDEModel(Model):
         """Whether the scheme must know how far each coordinate typically moves."""
         return self.scheme in ("tamed", "implicit")
 
-    @found_once
+    @compiled_property
     def survey(self) -> Survey:
         """Shared by equal models, since a study or a cluster makes many copies of each."""
         overrides = [recorded_params(each) for each in self._overrides]

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, floats
 from mlsa_dist.kernels.memory import LANES, ROW, ROW_BYTES, address_of, aligned
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling import blocks, implicit, paths
 from mlsa_dist.kernels.sampling.pathplan import LOOK, PART, PLAN, packed
@@ -129,7 +130,7 @@ class SDEProgram(Dynamics):
         shape = "track", self.tracking.key, self.dimension, self.noises, pieces
         return self.build({}, shape, body)
 
-    @cached_property
+    @compiled_property
     def _serial_step(self) -> LaneMap:
         return self.step_map(serial=True)
 

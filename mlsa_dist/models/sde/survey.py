@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from mlsa_dist.errors import SampleError
+from mlsa_dist.kernels.once import compiled_property
 from mlsa_dist.models.sde import features
 from mlsa_dist.models.sde.coefficients import quietly
 from mlsa_dist.models.sde.fast_noise import DAMPED, FastNoise, approaches, examine
@@ -35,21 +34,6 @@ _MOST_CELLS = 24
 """The cells of an uneven grid whose own stiffness is measured, the longest first."""
 _RANGE_ROUNDS = 3
 """Tamed and implicit steps use the ranges that they are run to measure, so these are iterated."""
-
-
-class _FoundOnce(cached_property):
-    """A cached property that is computed under the compiler's lock, where it counts as no task's
-    time. That lock comes first, or two threads could each hold the lock that the other needs."""
-
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        with global_compiler_lock:
-            return super().__get__(instance, owner)
-
-
-if TYPE_CHECKING:
-    found_once = cached_property
-else:
-    found_once = _FoundOnce
 
 
 class Stiffness(NamedTuple):
@@ -85,7 +69,7 @@ class Pilot:
             resolution *= 2
         return resolution, None
 
-    @cached_property
+    @compiled_property
     def ranges(self) -> Floats:
         """How far each coordinate typically is from its start."""
         ranges = self._reach
@@ -95,7 +79,7 @@ class Pilot:
             ranges = np.nan_to_num(np.sqrt(np.mean((states - self._start) ** 2, (0, 1))), posinf=0)
         return ranges
 
-    @cached_property
+    @compiled_property
     def explored(self) -> tuple[Floats, Stiffness]:
         """States on a grid that is stable at those states, and the stiffness that they show."""
         ranges = self.ranges if self.model.uses_ranges else self._reach
@@ -180,7 +164,7 @@ class Survey:
             self._pilots[grid] = [Pilot(each, grid) for each in self._model.variants(dynamics=True)]
         return self._pilots[grid]
 
-    @found_once
+    @compiled_property
     def features(self) -> Features:
         model = self._model
         if not (features.reads_time(model.drift) or features.reads_time(model.diffusion)):
@@ -190,14 +174,14 @@ class Survey:
         found = features.shared(each, model.horizon)
         return found if self._dated.cells > 1 else features.on_uniform_grid(found, model.horizon)
 
-    @found_once
+    @compiled_property
     def _featured(self) -> TimeGrid:
         model, found = self._model, self.features
         if not found.times:
             return self._dated
         return TimeGrid.through(model.horizon, model.all_dates, found.jumps, found.bends)
 
-    @found_once
+    @compiled_property
     def _fast_noise(self) -> FastNoise:
         if self._model.scheme != "implicit":
             return FastNoise()
@@ -207,7 +191,7 @@ class Survey:
         too_fast = rate * self._model.horizon * SAME_TIME > 0.1  # for a grid to close in on
         return FastNoise(rate, too_fast or any(each.adds_up for each in found))
 
-    @found_once
+    @compiled_property
     def grid(self) -> TimeGrid:
         model, found, (rate, adds_up) = self._model, self.features, self._fast_noise
         if adds_up or not rate:
@@ -216,12 +200,12 @@ class Survey:
         times = model.all_dates, found.jumps, found.bends, approaches(readings, rate)
         return TimeGrid.through(model.horizon, *times)
 
-    @found_once
+    @compiled_property
     def ranges(self) -> Floats:
         with quietly():
             return np.max([pilot.ranges for pilot in self._on(self._featured)], 0)
 
-    @found_once
+    @compiled_property
     def coarsest(self) -> tuple[int, str]:
         grid, horizon = self.grid, self._model.horizon
         with quietly():
