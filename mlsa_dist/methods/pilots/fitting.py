@@ -38,6 +38,8 @@ for a proposal: the rest of the tail would get large weights."""
 _WIDE_SHARE, _WIDE_COORDINATES, _WIDE_BELOW = 1 / 7, 6, 0.004
 """Below this probability, the model's own law no longer meets a second tail that the pilot missed.
 A share of the samples is then spread widely in the first coordinates, which matter most."""
+_LONG = 2.0
+"""The standard deviation that takes some samples of a tail to the edge of the normals."""
 _EDGE, _MOST_AT_EDGE = 7.5, 1e-3
 """If more of the weight lies this far out, near where the normals end, the mean may be infinite.
 Plain samples show that to the checks of a tail, and weighted ones would hide it."""
@@ -135,6 +137,17 @@ def _widened(proposal: Proposal, mass: float) -> Proposal:
         one, np.zeros((1, rows)), one, one, tuple(range(rows)), np.full((1, rows), scale)
     )
     return Proposal.blend([proposal, wide], [1 - _WIDE_SHARE, _WIDE_SHARE])
+
+
+def lengthened(proposal: Proposal) -> Proposal:
+    """With a share of the samples spread far along each shift, for an output that has no bound.
+
+    A heavy tail then shows in the next round, where a fit to moderate samples would never reach it.
+    """
+    if not proposal:
+        return proposal
+    longer = replace(proposal, along=np.maximum(proposal.along, _LONG))
+    return Proposal.blend([proposal, longer], [1 - _WIDE_SHARE, _WIDE_SHARE])
 
 
 def _trimmed(proposal: Proposal) -> Proposal:

@@ -26,7 +26,7 @@ from mlsa_dist.methods.pilots.events import (
     towards_tails,
     towards_threshold,
 )
-from mlsa_dist.methods.pilots.fitting import learn
+from mlsa_dist.methods.pilots.fitting import learn, lengthened
 from mlsa_dist.methods.pilots.proposal import FARTHEST, Proposal
 from mlsa_dist.methods.pilots.tail import Shape, tails_of
 from mlsa_dist.models import Leg, Sampler
@@ -47,6 +47,7 @@ _MANY_NORMALS, _STEP = 128, 0.1
 """With more normals, the gradient is measured too, by steps of this size."""
 _MILDER = 0.7
 """The best share of a shift where the scenario and the inner sample matter about equally."""
+_UNBOUNDED = ("mean", "es")
 _MOST_ROUNDS = 24
 _MOST_SAMPLES_A_ROW = 16
 """A round grows until it has so many samples for each normal, if no direction stands out."""
@@ -113,6 +114,7 @@ class _Climb(Job):
             else:
                 mass, event, shapes = towards_mean(table[1:] - self.baseline[:, None], weights)
             proposal, weight = self._fit(sampler, stream, weights * mass, event.chance)
+        proposal = lengthened(proposal) if target.kind in _UNBOUNDED else proposal
         found = [np.array(event._replace(weight=weight)), np.ravel(shapes), proposal.pack()]
         return Result(np.concatenate(found), sampler.cost)
 
@@ -209,7 +211,8 @@ def find_proposal(budget: Budget, resolution: int, rmse: float) -> Rounds[Found 
             return None
         event, found = _unpack(target, values, job.baseline)
         drawn, spread = drawn + job.samples, _SPREADS.index(job.spread)
-        if not spread and event.arrived:
+        # The far end of an unbounded output is seen only through a proposal.
+        if not spread and event.arrived and (job.proposal or target.kind not in _UNBOUNDED):
             return _for_inner_noise(target, found) if found.proposal else None
         # An error bar needs some dozens of events, however loose the RMSE.
         rarest = min((shape.tail for shape in found.shapes), default=event.chance)
@@ -221,6 +224,8 @@ def find_proposal(budget: Budget, resolution: int, rmse: float) -> Rounds[Found 
             # The event lies further out in the units of a narrower law, though its hits overshoot.
             shifts = found.proposal.shifts * math.sqrt(job.spread / narrower)
             job = replace(job, proposal=replace(found.proposal, shifts=shifts), spread=narrower)
+        elif event.arrived:
+            return None
         elif event.hits < 4 * _FEWEST_HITS and job.spread < _SPREADS[-1]:
             job = replace(job, spread=_SPREADS[spread + 1])
         elif event.hits and rows > _FEWEST_HITS and job.samples < _MOST_SAMPLES_A_ROW * rows:
