@@ -39,7 +39,7 @@ def finding(replicas: Replicas, summary: xr.Dataset) -> Finding:
         sentences.append(
             f"The error of {listing([names[m] for m in leans])} depends on how near the answer "
             "the chains started, so this comparison may reward the start and not the method. "
-            "Give every method the same random starts."
+            "Raise the gains, and give every method the same random starts if it has none."
         )
     if doubtful(summary)[leader].any():
         sentences.append(f"Some results of {names[leader]} are in doubt: see the warnings.")

@@ -40,9 +40,11 @@ _WIDE_SHARE, _WIDE_COORDINATES, _WIDE_BELOW = 1 / 7, 6, 0.004
 A share of the samples is then spread widely in the first coordinates, which matter most."""
 _LONG = 2.0
 """The standard deviation that takes some samples of a tail to the edge of the normals."""
+_FAR_POINTS, _FAR_RATIO, _HEAVIEST = 16, 20.0, 0.78
+"""A tail's shape is read from quantiles that have so many samples beyond them and lie this factor
+of probability apart. Above this shape, much of a mean lies where the normals do not reach."""
 _EDGE, _MOST_AT_EDGE = 7.5, 1e-3
-"""If more of the weight lies this far out, near where the normals end, the mean may be infinite.
-Plain samples show that to the checks of a tail, and weighted ones would hide it."""
+"""There is no proposal for an event that has more of its weight so near where the normals end."""
 
 
 def _denoised(shift: Floats, noise: float, gradient: Floats | None) -> Floats:
@@ -139,13 +141,27 @@ def _widened(proposal: Proposal, mass: float) -> Proposal:
     return Proposal.blend([proposal, wide], [1 - _WIDE_SHARE, _WIDE_SHARE])
 
 
-def lengthened(proposal: Proposal) -> Proposal:
-    """With a share of the samples spread far along each shift, for an output that has no bound.
+def _far_shape(values: Floats, weights: Floats) -> float:
+    """The shape ξ = 1/index of the furthest tail that weighted samples show, or 0 if they do not
+    reach far. This is Pickands's estimate, from three quantiles."""
+    order = np.argsort(-values, kind="stable")
+    ordered, above = values[order], np.cumsum(weights[order])
+    furthest = above[min(_FAR_POINTS, len(above) - 1)]
+    if not furthest * _FAR_RATIO**3 < above[-1]:
+        return 0.0
+    far, middle, near = ordered[np.searchsorted(above, furthest * _FAR_RATIO ** np.arange(3))]
+    return math.log((far - middle) / (middle - near), _FAR_RATIO) if far > middle > near else 0.0
 
-    A heavy tail then shows in the next round, where a fit to moderate samples would never reach it.
+
+def for_unbounded(proposal: Proposal, values: Floats, weights: Floats) -> Proposal:
+    """The proposal for the mean of an output that has no bound, given a round's samples.
+
+    A share of the samples is spread far along each shift, where a fit to moderate samples would
+    never reach. If the tail is so heavy there that the mean may be infinite, there is no proposal:
+    plain samples show that to the checks, and weighted ones would hide it.
     """
-    if not proposal:
-        return proposal
+    if not proposal or _far_shape(values, weights) > _HEAVIEST:
+        return Proposal.plain()
     longer = replace(proposal, along=np.maximum(proposal.along, _LONG))
     return Proposal.blend([proposal, longer], [1 - _WIDE_SHARE, _WIDE_SHARE])
 

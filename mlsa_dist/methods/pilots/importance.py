@@ -26,7 +26,7 @@ from mlsa_dist.methods.pilots.events import (
     towards_tails,
     towards_threshold,
 )
-from mlsa_dist.methods.pilots.fitting import learn, lengthened
+from mlsa_dist.methods.pilots.fitting import for_unbounded, learn
 from mlsa_dist.methods.pilots.proposal import FARTHEST, Proposal
 from mlsa_dist.methods.pilots.tail import Shape, tails_of
 from mlsa_dist.models import Leg, Sampler
@@ -114,7 +114,9 @@ class _Climb(Job):
             else:
                 mass, event, shapes = towards_mean(table[1:] - self.baseline[:, None], weights)
             proposal, weight = self._fit(sampler, stream, weights * mass, event.chance)
-        proposal = lengthened(proposal) if target.kind in _UNBOUNDED else proposal
+        if target.kind in _UNBOUNDED:
+            sizes = table[1] if shapes else np.abs(table[1:] - self.baseline[:, None]).max(0)
+            proposal = for_unbounded(proposal, sizes, weights)
         found = [np.array(event._replace(weight=weight)), np.ravel(shapes), proposal.pack()]
         return Result(np.concatenate(found), sampler.cost)
 
@@ -224,7 +226,7 @@ def find_proposal(budget: Budget, resolution: int, rmse: float) -> Rounds[Found 
             # The event lies further out in the units of a narrower law, though its hits overshoot.
             shifts = found.proposal.shifts * math.sqrt(job.spread / narrower)
             job = replace(job, proposal=replace(found.proposal, shifts=shifts), spread=narrower)
-        elif event.arrived:
+        elif event.arrived or job.proposal:
             return None
         elif event.hits < 4 * _FEWEST_HITS and job.spread < _SPREADS[-1]:
             job = replace(job, spread=_SPREADS[spread + 1])

@@ -15,7 +15,7 @@ from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.core.atoms import ATOM, Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
-from mlsa_dist.methods.pilots.fitting import learn
+from mlsa_dist.methods.pilots.fitting import for_unbounded, learn
 from mlsa_dist.methods.pilots.inner_noise import InnerNoise
 from mlsa_dist.methods.pilots.proposal import Proposal
 from mlsa_dist.methods.pilots.tail import Shape, rough, window
@@ -191,6 +191,10 @@ class _Climb(Job):
             # An ES weighs the far tail more, and its proposal must reach there.
             stress = 1 + excess / (excess.mean() or 1.0) * (target.kind == "es")
             proposal = learn(u[:, elite], weights[elite] * stress, float(weights[elite].sum()))
+        if target.kind == "es":
+            proposal = for_unbounded(proposal, values, weights)
+            # The far end of the tail is seen only through a proposal.
+            arrived &= bool(self.proposal or not proposal)
         reached = tail if arrived else min(max(float(weights[elite].sum()), tail), 0.9)
         shape = Shape.of(values, weights, reached)
         # Scenarios are picked by one half of their inner samples and measured on the other, or a
@@ -242,7 +246,7 @@ def find_nested_tail(budget: Budget, sign: float, tail: float, sobol: bool) -> R
             inner *= 4
             # The level reached may lie inside an atom, and a smaller elite gets past it.
             count *= 2 if room and count * inner < 2**24 else 1
-        elif arrived:
+        elif arrived or (job.proposal and not proposal and budget.target.kind == "es"):
             return found.deblurred()
         elif proposal and climbs < 12:
             climbs, count = climbs + 1, usual
