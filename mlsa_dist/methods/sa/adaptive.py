@@ -19,10 +19,10 @@ from mlsa_dist.methods.base import Settings
 from mlsa_dist.methods.counts import power, round_up
 from mlsa_dist.methods.sa import allocation
 from mlsa_dist.methods.sa.adaptive_chain import RefinedChain, Refinement
-from mlsa_dist.methods.sa.approximation import Rung, ladder
 from mlsa_dist.methods.sa.chains import Chain
-from mlsa_dist.methods.sa.pilot import Candidate
-from mlsa_dist.methods.sa.schemes import Multilevel
+from mlsa_dist.methods.sa.levels import LevelPlan, telescoped
+from mlsa_dist.methods.sa.multilevel import Multilevel
+from mlsa_dist.methods.sa.pilot import TrialLevel
 from mlsa_dist.methods.sa.steps import Steps
 from mlsa_dist.models import Leg
 from mlsa_dist.targets import TailRisk, Target
@@ -70,11 +70,12 @@ class Adaptive(Multilevel):
 
     @property
     def budget(self) -> float:
-        """θ."""
+        """θ: a sample of level l is refined at most ⌈θl⌉ times."""
         return 1.0 if self.moments is None else (self.moments - 2) / (self.moments + 2)
 
     @property
     def delta(self) -> float:
+        """δ, the power at which the sequence uₙ falls."""
         return self.saturation.power or (self.power if self.moments is None else _DELTA)
 
     @property
@@ -108,9 +109,9 @@ class Adaptive(Multilevel):
     def bias_ratio(self) -> float:
         return float(self.ratio ** (1 + self.budget))
 
-    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+    def level_choices(self, target: Target, accuracy: float) -> Iterator[Self]:
         """Those that do not refine further than ε needs, which would also make a pilot dearer."""
-        *others, single = super().ladders(target, accuracy)
+        *others, single = super().level_choices(target, accuracy)
         for each in others:
             top = each.level_count(accuracy) - 1
             finest = each.resolutions(accuracy)[0] * self.ratio ** (top + len(each._widths(top)))
@@ -118,17 +119,19 @@ class Adaptive(Multilevel):
                 yield each
         yield single
 
-    def candidate(self, target: Target, index: int, rung: Rung, accuracy: float) -> Candidate:
+    def trial_level(
+        self, target: Target, index: int, planned: LevelPlan, accuracy: float
+    ) -> TrialLevel:
         """Where it matters, near the VaR, a refined sample is as good as one at its full depth."""
-        plain = super().candidate(target, index, rung, accuracy)
-        if not isinstance(chain := self.chain(target, index, rung, accuracy), RefinedChain):
+        plain = super().trial_level(target, index, planned, accuracy)
+        if not isinstance(chain := self.chain(target, index, planned, accuracy), RefinedChain):
             return plain
         rule, coarse = chain.refinement, None
-        if rung.coarse is not None:
+        if planned.coarse is not None:
             coarse = rule.sizes[
                 max(len(rule.widths[0]) - 1, 0) if rule.joint else len(rule.widths[1])
             ]
-        return Candidate(rule.sizes[-1], coarse, plain.work, rule)
+        return TrialLevel(rule.sizes[-1], coarse, plain.work, rule)
 
     def _widths(self, level: int) -> tuple[float, ...]:
         """C·g at each depth k < ⌈θl⌉, with g = (h₀/M^(θl(r − 1) + k))^(1/r) and θ(r − 1) = 1."""
@@ -148,16 +151,16 @@ class Adaptive(Multilevel):
         return Steps(gain**exponent, offset, self.delta * exponent)
 
     def refined(
-        self, target: Target, index: int, rung: Rung, level: int, joint: bool = False
+        self, target: Target, index: int, planned: LevelPlan, level: int, joint: bool = False
     ) -> Chain:
-        """The job for a chain at this level, coupled with the one below if the rung says so."""
+        """The job for a chain at this level, coupled with the one below if `planned` says so."""
         widths = [self._widths(level)]
-        sizes = [rung.fine * self.ratio**depth for depth in range(len(widths[0]) + 1)]
+        sizes = [planned.fine * self.ratio**depth for depth in range(len(widths[0]) + 1)]
         target.model.check_legs([Leg(sizes[-1])])
-        if rung.coarse is not None:
+        if planned.coarse is not None:
             widths.append(() if joint else self._widths(level - 1))
-            sizes.insert(0, rung.coarse)
-        fields = self.chain_fields(target, index, rung)
+            sizes.insert(0, planned.coarse)
+        fields = self.chain_fields(target, index, planned)
         logarithmic = self.saturated and self.moments is None
         refinement = Refinement(
             sizes=tuple(sizes),
@@ -182,12 +185,12 @@ class AdaptiveSA(Adaptive):
         """The iterations grow as this power of 1/ε. A slow saturation sets the pace."""
         return 2 / self.rate if self.moments is None else max(2 / self.rate, 1 / self.delta)
 
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+    def plan_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]:
         iterations = round_up(self.scale * power(accuracy, -self._exponent))
-        return [Rung(self.resolutions(accuracy)[-1], None, iterations)]
+        return [LevelPlan(self.resolutions(accuracy)[-1], None, iterations)]
 
-    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
-        return self.refined(target, index, rung, len(self.resolutions(accuracy)) - 1)
+    def chain(self, target: Target, index: int, planned: LevelPlan, accuracy: float) -> Chain:
+        return self.refined(target, index, planned, len(self.resolutions(accuracy)) - 1)
 
     def cost_exponent(self, target: Target) -> float:
         return self._exponent * self.growth + 1 / (1 + self.budget)
@@ -209,10 +212,10 @@ class AdaptiveMLSA(Adaptive):
         share = p * top / (2 * (1 + p) * (delta + (1 + rate) * p))
         return rate, share, share * (1 + delta / p) - 1
 
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+    def plan_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]:
         bases = self.resolutions(accuracy)
         if len(bases) == 1:
-            return ladder(bases, [self.single_level_iterations(accuracy)])
+            return telescoped(bases, [self.single_level_iterations(accuracy)])
         biases = [1 / base for base in bases]
         if self.moments is None or self.averaged:
             framework = "lipschitz" if self.averaged else self.assumption
@@ -223,12 +226,12 @@ class AdaptiveMLSA(Adaptive):
             rate, share, cost = self._orders(self.moments)
             shares, costs = [h**share for h in biases], [h**cost for h in biases]
             counts = allocation.optimal_iterations(shares, costs, accuracy, rate, self.scale)
-        return ladder(bases, counts)
+        return telescoped(bases, counts)
 
-    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
+    def chain(self, target: Target, index: int, planned: LevelPlan, accuracy: float) -> Chain:
         if index == 0:
-            return super().chain(target, index, rung, accuracy)
-        return self.refined(target, index, rung, index, self.coupling == "joint")
+            return super().chain(target, index, planned, accuracy)
+        return self.refined(target, index, planned, index, self.coupling == "joint")
 
     def cost_exponent(self, target: Target) -> float:
         theta, growth = self.budget, self.growth

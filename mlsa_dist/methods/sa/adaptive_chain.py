@@ -83,7 +83,7 @@ class RefinedChain(QuantileChain):
     refinement: Refinement
 
     def begin(self, target: Target, stream: Stream) -> Recursion:
-        return Refining(self, target, stream)
+        return RefinedRecursion(self, target, stream)
 
 
 @lru_cache(256)
@@ -102,7 +102,7 @@ def _record(rule: Refinement, iterations: int) -> NDArray[np.void]:
     return record
 
 
-class Refining(QuantileRecursion):
+class RefinedRecursion(QuantileRecursion):
     def __init__(self, chain: RefinedChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target)
         sampler, rule = target.sampler(chain.legs, stream), chain.refinement

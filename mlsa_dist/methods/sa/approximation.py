@@ -6,7 +6,7 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt, PrivateAttr, field_validator, model_validator
@@ -16,55 +16,19 @@ from mlsa_dist.methods.base import Method, Plan, Result
 from mlsa_dist.methods.counts import power, round_up
 from mlsa_dist.methods.sa.chains import Chain
 from mlsa_dist.methods.sa.checks import combine
-from mlsa_dist.methods.sa.pilot import Candidate
+from mlsa_dist.methods.sa.levels import LevelPlan, iteration_work, too_coarse
+from mlsa_dist.methods.sa.pilot import TrialLevel
 from mlsa_dist.methods.sa.quantile_chain import QuantileChain
-from mlsa_dist.methods.sa.root_chain import RootChain, own_rows
+from mlsa_dist.methods.sa.root_chain import RootChain
 from mlsa_dist.methods.sa.steps import Step, StepFunction, Steps
 from mlsa_dist.methods.sa.tuning import tuned_plan
-from mlsa_dist.models import EXACT, Leg
-from mlsa_dist.outcome import Flag, Floats, Outcome
+from mlsa_dist.outcome import Floats, Outcome
 from mlsa_dist.targets import Root, TailRisk, Target
 from mlsa_dist.targets.domains import Box, Domain
 
 
-class Rung(NamedTuple):
-    """One level: a chain on `fine`, less one on `coarse` if there is one."""
-
-    fine: int
-    coarse: int | None
-    iterations: int
-    weight: float = 1.0
-
-    @property
-    def legs(self) -> tuple[Leg, ...]:
-        return (Leg(self.fine),) if self.coarse is None else (Leg(self.fine), Leg(self.coarse))
-
-
-def ladder(resolutions: Sequence[int], iterations: Sequence[int]) -> list[Rung]:
-    """Each level coupled with the one below."""
-    below = [None, *resolutions[:-1]]
-    return [Rung(*level) for level in zip(resolutions, below, iterations, strict=True)]
-
-
-def _work(target: Target, rung: Rung) -> float:
-    """Of one iteration. Two legs share no work if each has its own value of the unknown."""
-    apart = isinstance(target, Root) and target.enters_dynamics
-    return target.model.work(own_rows(rung.legs) if apart else rung.legs)
-
-
-def _too_coarse(target: Target, rungs: Sequence[Rung]) -> tuple[Flag, str]:
-    """A flag and a warning for levels below the least resolution that the model can stand."""
-    least, reason = target.model.coarsest
-    need = f"the model needs a resolution of {least} or more, because {reason}"
-    if EXACT < rungs[-1].fine < least:
-        return Flag.BIAS, f"the finest level is too coarse: {need}. Ask for a finer accuracy"
-    if len(rungs) > 1 and rungs[0].fine < least:
-        return Flag(0), f"level 0 is too coarse to help: {need}"
-    return Flag(0), ""
-
-
 class Approximation(Method):
-    """A weighted sum of chains, one for each of its `rungs`."""
+    """A weighted sum of chains, one for each of its levels."""
 
     start: float | tuple[float, ...] | dict[str, float] | None = None
     """A root takes a number, one for each component or a table by name, and else its `params`."""
@@ -113,7 +77,7 @@ class Approximation(Method):
         return 1.0 if self.averaged else self.power
 
     @abstractmethod
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]: ...
+    def plan_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]: ...
 
     @abstractmethod
     def cost_exponent(self, target: Target) -> float: ...
@@ -169,9 +133,12 @@ class Approximation(Method):
 
     def fixed_plan(self, target: Target, accuracy: float, start_given: bool = True) -> Plan:
         """The plan when nothing is missing."""
-        rungs, chains = self.counted_rungs(target, accuracy), self.chains(target, accuracy)
-        weights, domain = [rung.weight for rung in rungs], self.domain(target)
-        flag, warning = _too_coarse(target, rungs)
+        levels, chains = (
+            self.counted_levels(target, accuracy),
+            self.chains(target, accuracy),
+        )
+        weights, domain = [planned.weight for planned in levels], self.domain(target)
+        flag, warning = too_coarse(target, levels)
 
         def outcome(results: Sequence[Result]) -> Outcome:
             found = combine(chains, weights, results, domain, start_given)
@@ -180,31 +147,35 @@ class Approximation(Method):
 
         return Plan.fixed(chains, outcome, self.cost_exponent(target))
 
-    def counted_rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+    def counted_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]:
         """The levels, with the iterations of `samples` if it is given."""
-        rungs = self.rungs(target, accuracy)
-        for rung in rungs:
-            target.model.check_legs(rung.legs)
+        levels = self.plan_levels(target, accuracy)
+        for planned in levels:
+            target.model.check_legs(planned.legs)
         if self.samples is None:
-            return rungs
-        if len(self.samples) != len(rungs):
+            return levels
+        if len(self.samples) != len(levels):
             raise InputError(
-                f"`samples` has {len(self.samples)} count(s), and `{self.name}` runs {len(rungs)} "
+                f"`samples` has {len(self.samples)} count(s), and `{self.name}` runs {len(levels)} "
                 "level(s). For other counts at each accuracy, give a list of lists."
             )
-        pairs = zip(rungs, self.samples, strict=True)
-        return [rung._replace(iterations=round_up(self.scale * count)) for rung, count in pairs]
+        pairs = zip(levels, self.samples, strict=True)
+        return [
+            planned._replace(iterations=round_up(self.scale * count)) for planned, count in pairs
+        ]
 
     def chains(self, target: Target, accuracy: float) -> list[Chain]:
-        rungs = self.counted_rungs(target, accuracy)
-        return [self.chain(target, index, rung, accuracy) for index, rung in enumerate(rungs)]
+        levels = self.counted_levels(target, accuracy)
+        return [
+            self.chain(target, index, planned, accuracy) for index, planned in enumerate(levels)
+        ]
 
     @property
     def lets_pilot_count(self) -> bool:
         """Whether a pilot may choose the iterations, since no setting asks for particular ones."""
         return self.samples is None
 
-    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+    def level_choices(self, target: Target, accuracy: float) -> Iterator[Self]:
         """This method with each choice of levels that is left open, from the coarsest up."""
         yield self
 
@@ -212,9 +183,11 @@ class Approximation(Method):
         """(fine, coarse): the resolutions by which to judge whether level 0 is too coarse."""
         return None
 
-    def candidate(self, target: Target, index: int, rung: Rung, accuracy: float) -> Candidate:
+    def trial_level(
+        self, target: Target, index: int, planned: LevelPlan, accuracy: float
+    ) -> TrialLevel:
         """One level, as a pilot measures it."""
-        return Candidate(rung.fine, rung.coarse, _work(target, rung))
+        return TrialLevel(planned.fine, planned.coarse, iteration_work(target, planned))
 
     def with_placeholders(self, target: Target) -> Self:
         """The method with any start and gain, so that the rest can be checked before a pilot."""
@@ -223,22 +196,22 @@ class Approximation(Method):
             return filled.updated(start=self.bounds[0] if self.bounds else 0.0)
         return filled
 
-    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
+    def chain(self, target: Target, index: int, planned: LevelPlan, accuracy: float) -> Chain:
         """The job for one level."""
-        fields = self.chain_fields(target, index, rung)
+        fields = self.chain_fields(target, index, planned)
         if isinstance(target, Root):
             return RootChain(**fields, batch=self.batch)
         return QuantileChain(**fields)
 
-    def chain_fields(self, target: Target, index: int, rung: Rung) -> dict[str, Any]:
+    def chain_fields(self, target: Target, index: int, planned: LevelPlan) -> dict[str, Any]:
         assert self.step.gain is not None
         function = self.step.function and StepFunction(self.step.function)
         fields = {
             "name": f"level-{index}",
-            "cost": rung.iterations * _work(target, rung),
+            "cost": planned.iterations * iteration_work(target, planned),
             "index": index,
-            "legs": rung.legs,
-            "iterations": rung.iterations,
+            "legs": planned.legs,
+            "iterations": planned.iterations,
             "steps": Steps(self.step.gain, self.step.offset or 0.0, self.power, function),
             "averaged": self.averaged,
             "trajectory": self.trajectory,
@@ -250,11 +223,15 @@ class Approximation(Method):
             fields["preconditioner"] = tuple(map(tuple, rows))
         box = self.domain(target) if self.bounds else None
         start = tuple(self.starting_point(target).tolist())
-        return fields | {"start": start, "box": box, "probe": self.probe(rung)}
+        return fields | {
+            "start": start,
+            "box": box,
+            "slope_resolution": self.slope_resolution(planned),
+        }
 
-    def probe(self, rung: Rung) -> int:
+    def slope_resolution(self, planned: LevelPlan) -> int:
         """The resolution at which a root's chain measures its slope."""
-        return rung.legs[-1].resolution
+        return planned.legs[-1].resolution
 
     def domain(self, target: Target) -> Domain:
         """What the estimate's components are confined to."""

@@ -24,7 +24,7 @@ FORGOTTEN = 0.1
 """A chain that keeps less than this share of its starting error has had time to move."""
 
 
-class Report(NamedTuple):
+class ChainReport(NamedTuple):
     """What a chain or a coupled pair found. Each field has an entry for each component."""
 
     estimate: Floats
@@ -65,7 +65,7 @@ class Recursion(ABC):
         """Called once, when half of the iterations are done."""
 
     @abstractmethod
-    def report(self) -> Report: ...
+    def report(self) -> ChainReport: ...
 
     @property
     @abstractmethod
@@ -76,7 +76,7 @@ class Recursion(ABC):
         return np.empty(0)
 
 
-class Feed:
+class SampleBuffer:
     """Samples that are drawn ahead in chunks, and handed out in any portions."""
 
     def __init__(self, sampler: Sampler, total: int) -> None:
@@ -177,12 +177,12 @@ class Chain(Job):
 def counts_in(result: Result) -> Floats:
     """What `Recursion.counts` gave."""
     components, points = result.values[:2].tolist()
-    return result.values[2 + int(components * (len(Report._fields) + points)) :]
+    return result.values[2 + int(components * (len(ChainReport._fields) + points)) :]
 
 
 def reported(result: Result) -> Floats:
     """The report's fields and then the trajectory's points, a row each."""
     components, points = int(result.values[0]), int(result.values[1])
-    return result.values[2 : 2 + components * (len(Report._fields) + points)].reshape(
+    return result.values[2 : 2 + components * (len(ChainReport._fields) + points)].reshape(
         -1, components
     )

@@ -25,7 +25,7 @@ import numpy as np
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.methods.base import Result
-from mlsa_dist.methods.sa.chains import DRIFT_LIMIT, Chain, Report, reported
+from mlsa_dist.methods.sa.chains import DRIFT_LIMIT, Chain, ChainReport, reported
 from mlsa_dist.outcome import Extra, Flag, Floats, Outcome
 from mlsa_dist.targets.domains import Domain
 
@@ -49,8 +49,8 @@ def combine(
 
     A start that is not given comes from a pilot, and so is itself the outcome of counted samples.
     """
-    tables = np.array([reported(result)[: len(Report._fields)] for result in results])
-    reports, w = Report(*tables.swapaxes(0, 1)), np.asarray(weights)  # each field by level
+    tables = np.array([reported(result)[: len(ChainReport._fields)] for result in results])
+    reports, w = ChainReport(*tables.swapaxes(0, 1)), np.asarray(weights)  # each field by level
     estimate, stderr = w @ reports.estimate, np.sqrt(w**2 @ reports.variance)
 
     def score(terms: Floats, variances: Floats) -> Floats:
@@ -93,7 +93,9 @@ def combine(
     )
 
 
-def _judge_steps(chains: Sequence[Chain], reports: Report, start_given: bool) -> tuple[bool, str]:
+def _judge_steps(
+    chains: Sequence[Chain], reports: ChainReport, start_given: bool
+) -> tuple[bool, str]:
     """Whether the estimate leans on its start, and advice on steps that are too short or long."""
     if reports.bouncing.any() or reports.stride[0, 0] > 1:
         late = "to the end" if reports.bouncing.any() else "for half of the run or more"
@@ -124,12 +126,12 @@ def _judge_steps(chains: Sequence[Chain], reports: Report, start_given: bool) ->
     return False, ""
 
 
-def _first_stride(chain: Chain, reports: Report) -> float:
+def _first_stride(chain: Chain, reports: ChainReport) -> float:
     steps = chain.steps
     return float(reports.stride[0, 0] * steps.at(1) / steps.at(chain.iterations // 2 + 1))
 
 
-def _pinned(reports: Report, residual: Floats) -> bool:
+def _pinned(reports: ChainReport, residual: Floats) -> bool:
     """Whether H is off zero overall, and by two standard errors at a level that is held back."""
     pressed = (reports.projected > 0) & (reports.residual**2 > 4 * reports.residual_variance)
     return bool((pressed & (np.abs(residual) > DRIFT_LIMIT)).any())
@@ -152,7 +154,7 @@ def _records(chains: Sequence[Chain], results: Sequence[Result]) -> dict[str, Ex
     """The trajectories and the counts of refinements, where the chains kept any."""
     extras = {}
     if chains[0].trajectory:
-        points = _padded([reported(result)[len(Report._fields) :] for result in results])
+        points = _padded([reported(result)[len(ChainReport._fields) :] for result in results])
         steps = _padded([np.array(chain.trajectory_steps()) for chain in chains])
         extras["trajectory"] = Extra(("level", "point", "component"), points)
         extras["trajectory_step"] = Extra(("level", "point"), steps)

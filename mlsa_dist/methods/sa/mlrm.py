@@ -18,10 +18,10 @@ from pydantic import Field, model_validator
 from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Settings
 from mlsa_dist.methods.counts import power, round_up
-from mlsa_dist.methods.sa.approximation import Approximation, Rung
+from mlsa_dist.methods.sa.approximation import Approximation
 from mlsa_dist.methods.sa.chains import Chain
-from mlsa_dist.methods.sa.mlrm_chain import DrivenChain, Growth, Schedule
-from mlsa_dist.methods.sa.schemes import cheap_resolution, own_ratio
+from mlsa_dist.methods.sa.levels import LevelPlan, cheap_resolution, own_ratio
+from mlsa_dist.methods.sa.mlrm_chain import MultilevelChain, SamplingSchedule, ScaledBound
 from mlsa_dist.models import Model
 from mlsa_dist.targets import Root, Target
 
@@ -43,7 +43,7 @@ class MLRM(Approximation):
     """Inner samples or time steps of the first level. By default it is M, or more if the model
     cannot stand that, or level 0 of a `LevelModel`."""
     ratio: int = Field(2, ge=2)
-    """M. A `LevelModel` brings its own."""
+    """M, by which each level multiplies the resolution. A `LevelModel` brings its own."""
     weak_order: float = Field(1.0, gt=0, le=16)
     """α, where the bias at n inner samples or time steps is at most Γ₂·n^−α."""
     strong_order: float | None = Field(None, gt=0, le=16)
@@ -51,15 +51,15 @@ class MLRM(Approximation):
     of the exponent of the variance, which `mlmc` calls `strong_order`. By default it is 1 for
     Milstein's scheme, and else 1/2."""
     noise_decay: float = Field(1.0, ge=0, le=16)
-    """r."""
+    """r, where the variance of step n falls as n^−r."""
     noise: float = Field(1.0, gt=0)
-    """σ₀."""
+    """σ₀, the noise level of the first step."""
     bias: float = Field(1.0, gt=0)
-    """ε₀."""
+    """ε₀, the bias level of the first step."""
     noise_bound: Bound = Bound()
-    """Γ₁. A number is a constant."""
+    """Γ₁, which bounds the noise of a level. A number stands for a constant."""
     bias_bound: Bound = Bound()
-    """Γ₂. A number is a constant."""
+    """Γ₂, which bounds the bias of a level. A number stands for a constant."""
     antithetic: bool = False
     """Whether the coarse term averages H over the M groups of a nested sample."""
     pull: float | None = Field(None, gt=0)
@@ -119,32 +119,32 @@ class MLRM(Approximation):
         return 2 if raised else super().revision_for(target)
 
     @property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> SamplingSchedule:
         assert self.coarsest is not None and self.strong_order is not None
         noise, bias = (
-            Growth(bound.constant / level, bound.slope / level, bound.power)
+            ScaledBound(bound.constant / level, bound.slope / level, bound.power)
             for bound, level in ((self.noise_bound, self.noise), (self.bias_bound, self.bias))
         )
         orders = self.weak_order, self.strong_order, self.noise_decay
-        return Schedule(self.coarsest, self.ratio, self.antithetic, *orders, noise, bias)
+        return SamplingSchedule(self.coarsest, self.ratio, self.antithetic, *orders, noise, bias)
 
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+    def plan_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]:
         """The one chain, at the finest level that it reaches if it stays near its start."""
         assert isinstance(target, Root)
         steps = round_up(self.scale * power(accuracy, -1 / self.order))
         levels = len(self.schedule.samples(steps, self.starting_point(target)))
         for level in range(levels):
             target.model.check_legs(legs := self.schedule.legs(level))
-        return [Rung(legs[0].resolution, None, steps)]
+        return [LevelPlan(legs[0].resolution, None, steps)]
 
-    def probe(self, rung: Rung) -> int:
+    def slope_resolution(self, planned: LevelPlan) -> int:
         below = math.ceil(self.schedule.coarsest / self.ratio)
-        return min(rung.fine, cheap_resolution(below, self.ratio))
+        return min(planned.fine, cheap_resolution(below, self.ratio))
 
-    def chain(self, target: Target, index: int, rung: Rung, accuracy: float) -> Chain:
-        fields = self.chain_fields(target, index, rung)
+    def chain(self, target: Target, index: int, planned: LevelPlan, accuracy: float) -> Chain:
+        fields = self.chain_fields(target, index, planned)
         fields["cost"] = self.schedule.cost(
-            target.model, rung.iterations, np.array(fields["start"])
+            target.model, planned.iterations, np.array(fields["start"])
         )
         fields["name"] = "chain"
         round_up(fields["cost"])  # refuses what could never finish
@@ -152,7 +152,7 @@ class MLRM(Approximation):
         steps = fields["steps"]
         gain, second, exponent = steps.after(1)
         pull = self.pull or (1 / steps.at(2) if steps.function else second**exponent / gain)
-        return DrivenChain(**fields, schedule=self.schedule, pull=pull)
+        return MultilevelChain(**fields, schedule=self.schedule, pull=pull)
 
     def cost_exponent(self, target: Target) -> float:
         return 2 + max(1 - 2 * self._strong_order(target.model), 0) / self.weak_order

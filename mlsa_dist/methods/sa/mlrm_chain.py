@@ -28,14 +28,19 @@ from mlsa_dist.kernels.sampling.differences import (
 from mlsa_dist.methods.base import Result
 from mlsa_dist.methods.counts import levels_to_reach, power, round_up
 from mlsa_dist.methods.sa.chains import Recursion, counts_in
-from mlsa_dist.methods.sa.root_recursion import RootJob, RootRecursion, Tally
+from mlsa_dist.methods.sa.root_recursion import RootJob, RootRecursion, SegmentSums
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.compiled import CompiledSampler
 from mlsa_dist.outcome import Floats, Level
 from mlsa_dist.targets import Target
 
+_SLICE = 2**19
+"""Work in one call of the kernel: about a millisecond, after which it can be stopped."""
 
-class Growth(NamedTuple):
+
+class ScaledBound(NamedTuple):
+    """constant + slope·‖θ‖^power: a bound Γ, divided by the noise or bias that is asked for."""
+
     constant: float
     slope: float
     power: float
@@ -45,7 +50,7 @@ class Growth(NamedTuple):
         return min(self.constant + grown, 1e100)
 
 
-class Schedule(NamedTuple):
+class SamplingSchedule(NamedTuple):
     """The levels and samples of each step."""
 
     coarsest: int
@@ -54,9 +59,9 @@ class Schedule(NamedTuple):
     weak_order: float
     strong_order: float
     noise_decay: float
-    noise: Growth
+    noise: ScaledBound
     """Γ₁/σ₀."""
-    bias: Growth
+    bias: ScaledBound
     """Γ₂/ε₀."""
 
     def legs(self, level: int) -> tuple[Leg, ...]:
@@ -67,7 +72,7 @@ class Schedule(NamedTuple):
         return Leg(fine), *Leg(coarse).groups(groups)
 
     def samples(self, step: int, theta: Floats) -> list[int]:
-        """For each level that step n uses."""
+        """The samples of each level that step n uses."""
         ratio, b, r = self.ratio, self.strong_order, self.noise_decay
         reach = self.bias.at(theta) * step ** ((1 + r) / 2)
         reach = max(reach / power(self.coarsest, self.weak_order), 1.0)
@@ -77,7 +82,7 @@ class Schedule(NamedTuple):
         return [round_up(kappa * ratio ** (-k * (b + 0.5))) for k in range(1, levels + 1)]
 
     def cost(self, model: Model, steps: int, theta: Floats) -> float:
-        """Of all steps at one point. Beyond 256 steps it is interpolated."""
+        """The cost of all steps, if they stayed at one point. It is interpolated over 256 steps."""
         work = [model.work(self.legs(level)) for level in range(len(self.samples(steps, theta)))]
         marks = np.unique(np.linspace(1, steps, 256).round()).astype(int).tolist()
         costs = [sum(map(float.__mul__, work, self.samples(n, theta))) for n in marks]
@@ -85,12 +90,14 @@ class Schedule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DrivenChain(RootJob):
-    schedule: Schedule = field(kw_only=True)
+class MultilevelChain(RootJob):
+    """The one job of a replica of `mlrm` or `mlpr`."""
+
+    schedule: SamplingSchedule = field(kw_only=True)
     pull: float = field(kw_only=True)
 
     def begin(self, target: Target, stream: Stream) -> Recursion:
-        return Driven(self, target, stream)
+        return MultilevelRecursion(self, target, stream)
 
     @property
     def least_gain(self) -> float:
@@ -114,16 +121,16 @@ class DrivenChain(RootJob):
         return levels
 
 
-class Driven(RootRecursion):
-    chain: DrivenChain
+class MultilevelRecursion(RootRecursion):
+    chain: MultilevelChain
 
-    def __init__(self, chain: DrivenChain, target: Target, stream: Stream) -> None:
+    def __init__(self, chain: MultilevelChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target, stream)
         d, count = len(self.start), len(self.ends)
         self.theta, self._inside = self.start.copy(), self.start.copy()
         self.emphasis = chain.schedule.noise_decay
         shapes = (), (), (d,), (d,), (d, d)
-        self._tally = Tally(*(np.zeros((count, *shape)) for shape in shapes))
+        self._tally = SegmentSums(*(np.zeros((count, *shape)) for shape in shapes))
         self._segment, self._sums = 0, np.zeros((1 + d, d))
         self._scratch = aligned(2 * WIDTH + BLOCK * d * len(chain.schedule.legs(1)))
         self._samplers: list[Sampler] = []
@@ -138,7 +145,7 @@ class Driven(RootRecursion):
             for x in sampler.chunks(count):
                 add_differences(x, self._sums, self._scratch)
             return
-        size = sampler.lanes * math.ceil(2**19 / sampler.unit_cost / sampler.lanes)
+        size = sampler.lanes * math.ceil(_SLICE / sampler.unit_cost / sampler.lanes)
         for start in range(0, count, size):
             checkpoint()
             some = min(size, count - start)
@@ -194,7 +201,7 @@ class Driven(RootRecursion):
         mean = self._tally.iterates.sum(0) / self._tally.weights.sum()
         return self.domain.project(self.start + mean)
 
-    def tally(self) -> Tally:
+    def tally(self) -> SegmentSums:
         return self._tally._replace(noise=self._tally.noise / self.lengths[:, None, None])
 
     def counts(self) -> Floats:

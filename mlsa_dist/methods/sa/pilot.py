@@ -35,24 +35,24 @@ _SPARSE = 8
 """A pair that differs in fewer samples than this may have missed its rare, large differences."""
 
 
-class Candidate(NamedTuple):
+class TrialLevel(NamedTuple):
     """A level that a method might run. A refined one is given at its finest resolutions."""
 
     fine: int
     coarse: int | None
     work: float
-    """Of one iteration, before any refinement."""
+    """The work of one iteration, before any refinement."""
     refinement: Refinement | None = None
 
 
-class Measured(NamedTuple):
-    """What the pilot found of a `Candidate`. All is NaN where its paths overflow."""
+class LevelStatistics(NamedTuple):
+    """What the pilot found of a `TrialLevel`. All is NaN where its paths overflow."""
 
     variance: float
-    """Over that of a single chain at the finest resolution. NaN at an atom."""
+    """Relative to that of a single chain at the finest resolution. It is NaN at an atom."""
     work: float
     quantile: float
-    """Of the fine leg, as is the slope. Neither is measured for a root."""
+    """This and the slope are those of the fine leg. Neither is measured for a root."""
     slope: float
     roughness: float
     """For a pair, the variance of its difference of H over that of the coarse H alone."""
@@ -67,9 +67,9 @@ def _groups(model: Model, resolutions: list[int]) -> list[list[int]]:
 
 @dataclass(frozen=True)
 class LevelPilot(Job):
-    """Its result has a row of `Measured` for each candidate."""
+    """Its result has a row of `LevelStatistics` for each of its levels."""
 
-    candidates: tuple[Candidate, ...]
+    levels: tuple[TrialLevel, ...]
     resolutions: tuple[int, ...]
     count: int
     iterations: int
@@ -83,13 +83,13 @@ class LevelPilot(Job):
     def of(
         cls,
         target: Target,
-        candidates: tuple[Candidate, ...],
+        levels: tuple[TrialLevel, ...],
         iterations: int,
         point: Floats | None = None,
         inverse: Floats | None = None,
     ) -> LevelPilot:
         model, sizes = target.model, set()
-        for each in candidates:
+        for each in levels:
             sizes |= {each.fine, each.coarse or each.fine}
             sizes |= set(each.refinement.sizes if each.refinement else ())
         wanted: float = _ROOT_SAMPLES
@@ -98,7 +98,7 @@ class LevelPilot(Job):
         wanted /= 1 if model.is_compiled else _UNCOMPILED_SHARE
         count, resolutions = min(round(wanted), _MOST_VALUES // len(sizes)), sorted(sizes)
         work = sum(model.work(list(map(Leg, group))) for group in _groups(model, resolutions))
-        fields = candidates, tuple(resolutions), count, iterations, point, inverse
+        fields = levels, tuple(resolutions), count, iterations, point, inverse
         return cls("levels", count * work, *fields)
 
     def run(self, target: Target, stream: Stream) -> Result:
@@ -109,7 +109,7 @@ class LevelPilot(Job):
             cost += spent
         laws = _Residuals(tables) if isinstance(target, Root) else _Tails(tables, target)
         with np.errstate(all="ignore"):
-            rows = [self._measure(each, laws) for each in self.candidates]
+            rows = [self._measure(each, laws) for each in self.levels]
         return Result(np.array(rows).ravel(), cost)
 
     def _draw(
@@ -131,22 +131,22 @@ class LevelPilot(Job):
             values = values if self.inverse is None else self.inverse @ values
             return dict(zip(resolutions, values, strict=True)), cost + sampler.cost
 
-    def _measure(self, level: Candidate, laws: _Tails | _Residuals) -> Measured:
+    def _measure(self, level: TrialLevel, laws: _Tails | _Residuals) -> LevelStatistics:
         if not {level.fine, level.coarse or level.fine} <= laws.alone.keys():
-            return Measured(*[math.nan] * len(Measured._fields))
+            return LevelStatistics(*[math.nan] * len(LevelStatistics._fields))
         variance = laws.variance(level.fine, level.coarse) / laws.variance(max(laws.alone), None)
         roughness = 0.0 if level.coarse is None else laws.roughness(level.fine, level.coarse)
         if isinstance(laws, _Residuals):
-            return Measured(_mean(variance), level.work, math.nan, math.nan, roughness)
+            return LevelStatistics(_mean(variance), level.work, math.nan, math.nan, roughness)
         quantile, work = laws.quantiles[level.fine], level.work
         if level.refinement is not None:
             work += level.refinement.expected_samples(laws.alone, quantile, self.iterations)
         slope = laws.densities[level.fine] / (1 - laws.alpha)
-        return Measured(float(variance), work, quantile, slope, roughness)
+        return LevelStatistics(float(variance), work, quantile, slope, roughness)
 
 
 def _mean(ratios: Floats | float) -> float:
-    """Over the components that have any noise. With none, all levels count alike."""
+    """The mean over the components that have any noise. With none, all levels count alike."""
     finite = np.atleast_1d(ratios)[np.isfinite(np.atleast_1d(ratios))]
     return float(finite.mean()) if len(finite) else 1.0
 
@@ -210,7 +210,7 @@ class _Tails(_Samples):
         return float(ordered[self._rank : self._rank + reach].mean() - below.mean())
 
     def variance(self, fine: int, coarse: int | None) -> Floats:
-        """Of the first component, up to a factor that all levels share."""
+        """The variance of the first component, up to a factor that all levels share."""
         if math.isnan(self.densities[coarse or fine]):
             return np.asarray(math.nan)
         if self._shortfall:

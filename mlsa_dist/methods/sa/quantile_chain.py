@@ -16,7 +16,7 @@ import numpy as np
 from mlsa_dist.kernels.chains.quantile import SCRATCH, State, linear_response, run_quantile
 from mlsa_dist.kernels.memory import aligned
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.sa.chains import FORGOTTEN, Chain, Feed, Recursion, Report
+from mlsa_dist.methods.sa.chains import FORGOTTEN, Chain, ChainReport, Recursion, SampleBuffer
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import TailRisk, Target
 
@@ -99,7 +99,7 @@ class QuantileRecursion(Recursion):
         return math.copysign(max(score, math.sqrt(max(deviance, 0.0))), expected - hits)
 
     def _judged(self, slope: float) -> list[float]:
-        """(memory, stride, bouncing) of a `Report`."""
+        """(memory, stride, bouncing) of a `ChainReport`."""
         chain, steps, total = self.chain, self.chain.steps, self.done
         memory, rare = self._response(slope)[0], min(self.alpha, 1 - self.alpha)
         half, last = (steps.at(n) * slope * (1 - rare) / rare for n in (total // 2 + 1, total))
@@ -122,7 +122,7 @@ class QuantileRecursion(Recursion):
         here, there = (density(samples, x) for x in (iterate, np.partition(samples, rank)[rank]))
         return self.rule[0] * here, self.rule[0] * (here if math.isnan(here + there) else there)
 
-    def report(self) -> Report:
+    def report(self) -> ChainReport:
         total, early = self.done, self.done // 2
         whole, first = State(*self.state.tolist()), State(*self._half.tolist())
         second, late = State(*(self.state - self._half).tolist()), total - early
@@ -135,7 +135,7 @@ class QuantileRecursion(Recursion):
         if self.chain.averaged and early:
             # The halves differ by twice what the first one does to the estimate.
             halves = [first.iterates / early - second.iterates / late, 4 * variance]
-        # There is a row for each component, with the fields of a `Report` after the estimate.
+        # There is a row for each component, with the fields of a `ChainReport` after the estimate.
         shared, pace = [slope_at_root, second.projections], self._judged(slope_at_root)
         own = self._own_score(window, count)
         rows = [[variance, residual, noise / count, *halves, *shared, own, *pace]]
@@ -145,7 +145,7 @@ class QuantileRecursion(Recursion):
             gap = first.shortfall / early - second.shortfall / late if early else 0.0
             halves = [gap, 4 * max(spread, overall) / total]
             rows.insert(0, [overall / total, 0.0, 0.0, *halves, *shared, 0.0, *pace])
-        return Report(self.estimate(), *np.array(rows).T)
+        return ChainReport(self.estimate(), *np.array(rows).T)
 
 
 def _variance(total: float, squares: float, count: int) -> float:
@@ -158,18 +158,21 @@ class DrawnAhead(QuantileRecursion):
     def __init__(self, chain: QuantileChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target)
         self._sampler = target.sampler(chain.legs, stream)
-        self._feed, self._scratch = Feed(self._sampler, chain.iterations), aligned(SCRATCH)
+        self._samples, self._scratch = (
+            SampleBuffer(self._sampler, chain.iterations),
+            aligned(SCRATCH),
+        )
 
     @property
     def cost(self) -> float:
         return self._sampler.cost
 
     def advance(self, count: int) -> None:
-        for x in self._feed.take(count):
+        for x in self._samples.take(count):
             coarse = x[1, 0] if len(x) > 1 else _NONE
             steps, table = self.chain.next_steps(self.done, x.shape[-1])
             run_quantile(self.state, x[0, 0], coarse, self._scratch, steps, table, self.rule)
             self.done += x.shape[-1]
 
     def recent(self) -> Floats:
-        return self._feed.latest[0, 0, -self.recent_count :]
+        return self._samples.latest[0, 0, -self.recent_count :]

@@ -17,8 +17,8 @@ from mlsa_dist.kernels.chains import root
 from mlsa_dist.kernels.clock import Pace
 from mlsa_dist.kernels.memory import ROW, address_of, aligned
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.sa.chains import Feed, Recursion
-from mlsa_dist.methods.sa.root_recursion import RootJob, RootRecursion, Tally
+from mlsa_dist.methods.sa.chains import Recursion, SampleBuffer
+from mlsa_dist.methods.sa.root_recursion import SLOPE_SAMPLES, RootJob, RootRecursion, SegmentSums
 from mlsa_dist.models import Leg, Sampler
 from mlsa_dist.models.compiled import CompiledProgram
 from mlsa_dist.outcome import Floats
@@ -26,6 +26,10 @@ from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Ball, Box
 
 _NOTHING = np.empty((0, 0, 0))
+_LEAST_FOR_A_MEAN = 8
+"""With fewer values, the variance about their own mean would too often come out near zero."""
+_FIRST_SLICE = 2**16
+"""Work in the first call of the kernel: under a millisecond, after which it can be stopped."""
 _BATCH_SHARE = 32
 """A batch holds at most n^power/32 samples, so it corrects at most gain × slope/32 of the error."""
 
@@ -48,8 +52,8 @@ def own_rows(legs: tuple[Leg, ...]) -> list[Leg]:
     return [leg._replace(row=row) for row, leg in enumerate(legs)]
 
 
-class Walk(RootRecursion):
-    """The kernel's state. Subclasses supply the samples."""
+class KernelRecursion(RootRecursion):
+    """A root's chain as the kernel holds it. Subclasses supply the samples."""
 
     source: int
     sampler: Sampler
@@ -122,43 +126,45 @@ class Walk(RootRecursion):
         return self.theta.copy() if len(self.legs) == 1 else self.points[0] - self.points[1]
 
     def _sums(self, which: int) -> Floats:
-        """Of the iterates, H, the fine H or its square, as (segment, component)."""
+        """The sums of the iterates, H, the fine H or its square, as (segment, component)."""
         d = len(self.start)
         return self.tallies[:, 1 + which * d : 1 + (which + 1) * d]
 
-    def tally(self) -> Tally:
+    def tally(self) -> SegmentSums:
         counts, d = self.lengths, len(self.start)
         residuals, products = self._sums(1), self.tallies[:, 1 + 4 * d :]
         # A segment too short for a mean of its own is measured from 0, the mean at the root.
-        n, centred = counts[:, None, None], (counts >= 8)[:, None, None]
+        n, centred = counts[:, None, None], (counts >= _LEAST_FOR_A_MEAN)[:, None, None]
         with np.errstate(all="ignore"):
             drift = centred * residuals[:, :, None] * residuals[:, None, :] / n
             noise = (products.reshape(-1, d, d) - drift) / (n - centred)
-        return Tally(counts, self.tallies[:, 0], self._sums(0), residuals, noise)
+        return SegmentSums(counts, self.tallies[:, 0], self._sums(0), residuals, noise)
 
     def own_scores(self, window: slice) -> Floats:
         total, squares = self._sums(2)[window].sum(0), self._sums(3)[window].sum(0)
         return np.asarray(total / np.sqrt(np.maximum(squares, 1e-300)))
 
 
-class OnOutputs(Walk):
+class OnOutputs(KernelRecursion):
+    """The unknown enters the residual alone, so the outputs X are drawn ahead in blocks."""
+
     source, least_for_a_sign = root.OUTPUTS, 16
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
         self.sampler = target.outputs_program.sampler(chain.legs, stream)
-        self._feed = Feed(self.sampler, chain.iterations)
+        self._samples = SampleBuffer(self.sampler, chain.iterations)
 
     def advance(self, count: int) -> None:
-        for first, size in self._feed.spans(count):
-            self.iterate(self._feed.latest, first, size)
+        for first, size in self._samples.spans(count):
+            self.iterate(self._samples.latest, first, size)
 
     def slope_samples(self) -> list[int]:
-        return [max(min(8192, 2**19 // len(self.start) ** 2), 64)]
+        return [self.most_slope_samples(2 * SLOPE_SAMPLES)]
 
     def residuals_at(self, points: Floats, samples: int) -> Floats:
-        """On the latest samples, so that the slope costs no more of them."""
-        x = self._feed.latest[0, :, -samples:]
+        """H is taken on the latest samples, so that the slope costs no more of them."""
+        x = self._samples.latest[0, :, -samples:]
         values = []
         for point in points:
             self.compiled.vary(self.target.varied([point] * len(self.legs)))
@@ -166,13 +172,15 @@ class OnOutputs(Walk):
         return np.array(values)
 
 
-class InKernel(Walk):
+class InKernel(KernelRecursion):
+    """The unknown enters the model, so the kernel draws each sample at the iterate."""
+
     source, lanes = root.NOTHING, 1
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
         self.sampler = self.compiled
-        self._pace = Pace(int(2**16 / self.compiled.unit_cost))
+        self._pace = Pace(int(_FIRST_SLICE / self.compiled.unit_cost))
 
     def advance(self, count: int) -> None:
         for _, size in self._pace.slices(count):
@@ -180,7 +188,7 @@ class InKernel(Walk):
         self.sampler.cost = self.done * self.compiled.unit_cost
 
 
-class InBatches(Walk):
+class InBatches(KernelRecursion):
     """Batches grow with n^power, so that the iterate moves little within one."""
 
     source = root.RESIDUALS

@@ -18,13 +18,21 @@ import numpy as np
 from mlsa_dist.errors import MlsaError, SampleError
 from mlsa_dist.kernels.chains.response import respond
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.methods.sa.chains import DRIFT_LIMIT, FORGOTTEN, Chain, Recursion, Report
+from mlsa_dist.methods.sa.chains import DRIFT_LIMIT, FORGOTTEN, Chain, ChainReport, Recursion
 from mlsa_dist.methods.slopes import Slope, measure_slope
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Box, Domain
 
+SLOPE_SAMPLES = 4096
+"""Fresh samples that give the slope of a residual that jumps within about a tenth."""
+_LEAST_SLOPE_SAMPLES = 64
+"""With fewer, the eight batches that tell whether a slope is clear would be too small."""
+_SLOPE_VALUES = 2**19
+"""A Jacobian holds d² values for each sample. More than this in all would leave the cache."""
+_SLOPE_SHARE = 16
+"""The first try at a slope costs this many times less than the chain."""
 _FEW = 16
 """A chain with fewer iterations is too short to be accused of overshooting."""
 _RUNAWAY = 1e6
@@ -33,22 +41,25 @@ _RUNAWAY = 1e6
 
 @dataclass(frozen=True)
 class RootJob(Chain):
+    """A chain for a root, of any kind."""
+
     start: tuple[float, ...]
-    probe: int
+    slope_resolution: int
     """The resolution at which the slope is measured, if that takes fresh samples."""
     box: Box | None = None
     """Takes the place of the target's domain."""
     preconditioner: tuple[tuple[float, ...], ...] | None = None
-    """A, by rows. The chain is driven by A·H."""
+    """A matrix A, by rows. The chain is then driven by A·H."""
 
     slope_margin: ClassVar[float] = 0.95
+    """A root's slope is measured on common samples, and so has little noise."""
 
     def doubts(self, slopes: Floats) -> Flag:
         """A correction that ends on a flat stretch shows it in its standard error."""
         return Flag.FLAT_ROOT if not slopes[0].min() > 0 else Flag(0)
 
 
-class Tally(NamedTuple):
+class SegmentSums(NamedTuple):
     """Sums over each segment, in which iteration n has the weight (n/N)^emphasis."""
 
     weights: Floats
@@ -63,7 +74,7 @@ class _Response(NamedTuple):
     """How the chain, linearised at its last iterate, responds to its noise and to its start."""
 
     covariance: Floats
-    """Of the estimate. The other fields are those of a `Report`."""
+    """That of the estimate. The other fields are those of a `ChainReport`."""
     memory: float
     stride: float
     bouncing: bool
@@ -91,7 +102,7 @@ class RootRecursion(Recursion):
         self.slope_cost = 0.0
 
     @abstractmethod
-    def tally(self) -> Tally: ...
+    def tally(self) -> SegmentSums: ...
 
     def own_scores(self, window: slice) -> Floats:
         return np.zeros(len(self.start))
@@ -99,17 +110,19 @@ class RootRecursion(Recursion):
     def mark_half(self) -> None:
         """The last segment is the second half."""
 
+    def most_slope_samples(self, wanted: int) -> int:
+        return max(min(wanted, _SLOPE_VALUES // len(self.start) ** 2), _LEAST_SLOPE_SAMPLES)
+
     def slope_samples(self) -> list[int]:
-        """The sizes to try until the slope is clear. The first costs a sixteenth of the chain."""
-        d = len(self.start)
-        most = max(min(4096, 2**19 // d**2), 64)
-        work = 2 * d * self.target.model.work([Leg(self.chain.probe)])
-        first = max(min(int(self.chain.cost / work / 16), most), 64)
+        """The numbers of samples to try, until the slope is clear."""
+        d, most = len(self.start), self.most_slope_samples(SLOPE_SAMPLES)
+        work = 2 * d * self.target.model.work([Leg(self.chain.slope_resolution)])
+        first = max(min(int(self.chain.cost / work / _SLOPE_SHARE), most), _LEAST_SLOPE_SAMPLES)
         return sorted({min(first * more, most) for more in (1, 4, 16, 64)})
 
     def residuals_at(self, points: Floats, samples: int) -> Floats:
         """H at several points on common samples, as (point, output, sample)."""
-        legs = [Leg(self.chain.probe, row) for row in range(len(points))]
+        legs = [Leg(self.chain.slope_resolution, row) for row in range(len(points))]
         stream = self.stream.child("slope", samples)
         sampler = self.target.sampler(legs, stream, self.target.varied(points))
         try:
@@ -128,7 +141,7 @@ class RootRecursion(Recursion):
         return slope
 
     def _slope(self, theta: Floats) -> Slope | None:
-        """None if H is not finite around the point."""
+        """The slope at a point, or None if H is not finite around it even at close range."""
         moved = self.first_move / self.chain.iterations**0.5
         scales = np.maximum(np.maximum(np.abs(theta), np.abs(theta - self.start)), moved)
         for shrink in (1.0, 1e-3):
@@ -178,7 +191,7 @@ class RootRecursion(Recursion):
                 self._check_sign(point, slope)
         return slope
 
-    def _response(self, slope: Slope, tally: Tally) -> _Response:
+    def _response(self, slope: Slope, tally: SegmentSums) -> _Response:
         chain, basis = self.chain, slope.basis
         jacobian = slope.within(slope.matrix)
         # Equal eigenvalues are moved apart, since they may share their eigenvectors.
@@ -207,7 +220,7 @@ class RootRecursion(Recursion):
         goal = self.domain.project(self.theta) - reach * self.matrix @ residual
         return not np.allclose(self.domain.project(goal), goal, 1e-12, 0)
 
-    def report(self) -> Report:
+    def report(self) -> ChainReport:
         slope, tally, d = self._checked_slope(), self.tally(), len(self.start)
         if not np.isfinite(tally.noise).all():
             self.fail()
@@ -232,7 +245,7 @@ class RootRecursion(Recursion):
             projected *= slope.basis.shape[1] == d  # on a simplex, every step is projected
         elif projected and not self._heads_out(residual, slope):
             projected = 0.0
-        return Report(
+        return ChainReport(
             self.estimate(),
             variance,
             residual,

@@ -24,7 +24,7 @@ from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.pilots.root import locate
 from mlsa_dist.methods.sa.allocation import least_cost_iterations
-from mlsa_dist.methods.sa.pilot import Candidate, LevelPilot, Measured
+from mlsa_dist.methods.sa.pilot import LevelPilot, LevelStatistics, TrialLevel
 from mlsa_dist.methods.sa.steps import Step
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Extra, Flag, Floats, Outcome
@@ -53,26 +53,29 @@ class _Option(NamedTuple):
     """One choice of levels."""
 
     method: Approximation
-    levels: Sequence[Candidate]
+    levels: Sequence[TrialLevel]
     weights: Sequence[float]
     counted: bool
     """Whether the pilot is to choose the iteration counts."""
-    first_pair: Candidate | None
+    first_pair: TrialLevel | None
     """The coarsest resolution and the next, unrefined, if the pilot is to choose the coarsest."""
 
 
 def _options(method: Approximation, target: Target, accuracy: float) -> list[_Option]:
     options, missing = [], method.missing(target)
     counted = method.lets_pilot_count and missing != ["start"]
-    for each in method.ladders(target, accuracy):
+    for each in method.level_choices(target, accuracy):
         stand_in = each.with_placeholders(target)
-        rungs = stand_in.counted_rungs(target, accuracy)
-        levels = [stand_in.candidate(target, i, rung, accuracy) for i, rung in enumerate(rungs)]
+        planned_levels = stand_in.counted_levels(target, accuracy)
+        levels = [
+            stand_in.trial_level(target, i, planned, accuracy)
+            for i, planned in enumerate(planned_levels)
+        ]
         if not counted and "coarsest" not in missing:
             levels = levels[:1]  # only the start and the slope are wanted
         pair = each.first_pair(target, accuracy) if "coarsest" in missing else None
-        first_pair = pair and Candidate(*pair, target.model.work(list(map(Leg, pair))))
-        weights = [rung.weight for rung in rungs[: len(levels)]]
+        first_pair = pair and TrialLevel(*pair, target.model.work(list(map(Leg, pair))))
+        weights = [planned.weight for planned in planned_levels[: len(levels)]]
         options.append(_Option(each, levels, weights, counted, first_pair))
     return options
 
@@ -86,7 +89,7 @@ def _offset(method: Approximation, target: Target) -> float:
 
 
 def _iterations(
-    option: _Option, levels: Sequence[Measured], target: Target, accuracy: float
+    option: _Option, levels: Sequence[LevelStatistics], target: Target, accuracy: float
 ) -> list[int]:
     """The cheapest counts with the variance of one chain at the finest resolution."""
     method = option.method
@@ -103,10 +106,10 @@ def _iterations(
 
 def _choose(
     options: Sequence[_Option],
-    found: Mapping[Candidate, Measured],
+    found: Mapping[TrialLevel, LevelStatistics],
     target: Target,
     accuracy: float,
-) -> tuple[Approximation, Measured]:
+) -> tuple[Approximation, LevelStatistics]:
     """The cheapest option with its counts, and what was measured of its level 0."""
     priced = []
     for option in options:
@@ -132,13 +135,13 @@ def _measure_levels(
     accuracy: float,
     point: Floats | None = None,
     inverse: Floats | None = None,
-) -> Rounds[tuple[Approximation, Measured]]:
+) -> Rounds[tuple[Approximation, LevelStatistics]]:
     asked = [level for each in options for level in (*each.levels, each.first_pair) if level]
-    candidates = tuple(dict.fromkeys(asked))
+    levels = tuple(dict.fromkeys(asked))
     iterations = options[0].method.single_level_iterations(accuracy)
-    (result,) = yield [LevelPilot.of(target, candidates, iterations, point, inverse)]
-    rows = result.values.reshape(len(candidates), -1).tolist()
-    found = {level: Measured(*row) for level, row in zip(candidates, rows, strict=True)}
+    (result,) = yield [LevelPilot.of(target, levels, iterations, point, inverse)]
+    rows = result.values.reshape(len(levels), -1).tolist()
+    found = {level: LevelStatistics(*row) for level, row in zip(levels, rows, strict=True)}
     return _choose(options, found, target, accuracy)
 
 
@@ -216,7 +219,7 @@ def _rounds(
 
 def tuned_plan(method: Approximation, target: Target, accuracy: float) -> Plan:
     """The method's own plan, after a pilot. Raises `InputError` for what no pilot can mend."""
-    first = next(method.ladders(target, accuracy))
+    first = next(method.level_choices(target, accuracy))
     outline = first.with_placeholders(target).fixed_plan(target, accuracy)
     options = cache(partial(_options, method, target, accuracy))
     return Plan(partial(_rounds, method, options, target, accuracy), None, outline.cost_exponent)

@@ -16,8 +16,8 @@ from mlsa_dist.errors import InputError
 from mlsa_dist.methods.counts import levels_to_reach, power
 from mlsa_dist.methods.moments import level_weights
 from mlsa_dist.methods.sa import allocation
-from mlsa_dist.methods.sa.approximation import Rung, ladder
-from mlsa_dist.methods.sa.schemes import MLSA
+from mlsa_dist.methods.sa.levels import LevelPlan, telescoped
+from mlsa_dist.methods.sa.multilevel import MLSA
 from mlsa_dist.targets import Target
 
 
@@ -44,12 +44,12 @@ class ML2RSA(MLSA):
             levels += 1
         return levels
 
-    def ladders(self, target: Target, accuracy: float) -> Iterator[Self]:
+    def level_choices(self, target: Target, accuracy: float) -> Iterator[Self]:
         """Up to where the two finest levels of `mlsa` lie, since the weights need no finer."""
-        first, *others = super().ladders(target, accuracy)
+        first, *others = super().level_choices(target, accuracy)
         yield from (first, *others[:-1])
 
-    def rungs(self, target: Target, accuracy: float) -> Sequence[Rung]:
+    def plan_levels(self, target: Target, accuracy: float) -> Sequence[LevelPlan]:
         resolutions = self.resolutions(accuracy)
         levels = len(resolutions)
         if levels < 2 or levels != (self.levels or levels):
@@ -57,7 +57,7 @@ class ML2RSA(MLSA):
                 f"`samples` has {levels} count(s), but needs {self.levels or '2 or more'}: "
                 "one for each level."
             )
-        target.model.check_legs(Rung(resolutions[-1], None, 1).legs)
+        target.model.check_legs(LevelPlan(resolutions[-1], None, 1).legs)
         weights = level_weights(levels, self.ratio, self.weak_order).tolist()
         biases = [1 / resolution for resolution in resolutions]
         lipschitz = self._follows_frikha(target) or target.kind == "es"
@@ -70,8 +70,8 @@ class ML2RSA(MLSA):
         else:
             rate = 1.0 if target.kind == "es" else self.rate
             counts = allocation.var_iterations(biases, variances, accuracy, rate, self.scale)
-        rungs = zip(ladder(resolutions, counts), weights, strict=True)
-        return [rung._replace(weight=weight) for rung, weight in rungs]
+        planned_levels = zip(telescoped(resolutions, counts), weights, strict=True)
+        return [planned._replace(weight=weight) for planned, weight in planned_levels]
 
     def cost_exponent(self, target: Target) -> float:
         return 2.0 if target.kind == "es" else 2 / self.rate

@@ -5,7 +5,7 @@ import mlsa_dist as mlsa
 from benchmarks.euler_law import EulerLaw
 from mlsa_dist import catalog
 from mlsa_dist.kernels.clock import Cancelled, interruptible
-from mlsa_dist.methods.sa.schemes import MLSA
+from mlsa_dist.methods.sa.multilevel import MLSA
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Flag
 from tests.methods.sa.roots import (

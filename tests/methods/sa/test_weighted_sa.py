@@ -9,10 +9,10 @@ from tests.methods.montecarlo.cases import NORMAL, gaussian, once, replicas
 
 def test_the_levels_are_the_fewest_that_reach_the_accuracy():
     target = mlsa.ValueAtRisk(gaussian(), 0.9)
-    assert len(ML2RSA(coarsest=4).rungs(target, 2**-5)) == 2
-    rungs = ML2RSA(coarsest=4).rungs(target, 2**-9)
-    assert [rung.fine for rung in rungs] == [4, 8, 16]
-    assert [rung.weight for rung in rungs] == pytest.approx([1, 2 / 3, 8 / 3])
+    assert len(ML2RSA(coarsest=4).plan_levels(target, 2**-5)) == 2
+    levels = ML2RSA(coarsest=4).plan_levels(target, 2**-9)
+    assert [level.fine for level in levels] == [4, 8, 16]
+    assert [level.weight for level in levels] == pytest.approx([1, 2 / 3, 8 / 3])
 
 
 def test_the_weights_remove_the_bias_of_the_finest_level():
