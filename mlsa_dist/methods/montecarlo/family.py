@@ -193,6 +193,11 @@ class Biased(MonteCarlo):
         return self._ladder(target, None, False)
 
     def _ladder(self, target: Target, ratio: int | None, antithetic: bool | None) -> Ladder:
+        if target.model.table is not None and target.kind in ("var", "probability"):
+            raise InputError(
+                f"`{self.name}` extrapolates a bias that needs a density at the threshold, and the "
+                "rows of a ScenarioTable are atoms. Use `auto`, or `exact-mc` if there is `exact`."
+            )
         # A constant means nothing without its order.
         order = self.weak_order or (1.0 if any("bias" in name for name in self._given) else None)
         return Ladder.of(target, self.coarsest, self.finest, ratio, antithetic, order)

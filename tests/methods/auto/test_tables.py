@@ -119,3 +119,10 @@ def test_what_cannot_be_reached_is_flagged():
     assert "default cost limit" in solve(target, 1e-8).message
     heavy = model(lambda y, z, p: y + (0.5 * math.erfc(z[0] / math.sqrt(2))) ** (-1 / 1.3))
     assert "tail has an index of about 1." in solve(mlsa.ValueAtRisk(heavy, 0.95), 0.05).message
+
+
+@pytest.mark.parametrize("method", ["mc", "romberg-mc", "multistep", "mlmc", "ml2r"])
+def test_methods_that_need_a_density_refuse_the_atoms_of_a_table(method, tmp_path):
+    study = mlsa.Study(target=mlsa.ValueAtRisk(model(), 0.9), methods=[method], accuracy=0.1)
+    with pytest.raises(mlsa.InputError, match=f"`{method}` extrapolates.*ScenarioTable.*`auto`"):
+        mlsa.run(study, tmp_path / "s.zarr", workers=1, progress=False)
