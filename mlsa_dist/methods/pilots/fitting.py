@@ -40,9 +40,9 @@ _WIDE_SHARE, _WIDE_COORDINATES, _WIDE_BELOW = 1 / 7, 6, 0.004
 A share of the samples is then spread widely in the first coordinates, which matter most."""
 _LONG = 2.0
 """The standard deviation that takes some samples of a tail to the edge of the normals."""
-_FAR_POINTS, _FAR_RATIO, _HEAVIEST = 16, 20.0, 0.78
-"""A tail's shape is read from quantiles that have so many samples beyond them and lie this factor
-of probability apart. Above this shape, much of a mean lies where the normals do not reach."""
+_FAR_POINTS, _FAR_ODDS, _HEAVIEST = 12, 100.0, 0.78
+"""A tail's shape is read up to the sample that has so many beyond it, over odds of at least this.
+Above this shape, much of a mean lies where the normals do not reach."""
 _EDGE, _MOST_AT_EDGE = 7.5, 1e-3
 """There is no proposal for an event that has more of its weight so near where the normals end."""
 
@@ -142,15 +142,17 @@ def _widened(proposal: Proposal, mass: float) -> Proposal:
 
 
 def _far_shape(values: Floats, weights: Floats) -> float:
-    """The shape ξ = 1/index of the furthest tail that weighted samples show, or 0 if they do not
-    reach far. This is Pickands's estimate, from three quantiles."""
+    """The shape ξ = 1/index of the far tail that weighted samples show, or 0 if they do not reach
+    it: the power of the odds by which the distance from the median grows."""
     order = np.argsort(-values, kind="stable")
-    ordered, above = values[order], np.cumsum(weights[order])
-    furthest = above[min(_FAR_POINTS, len(above) - 1)]
-    if not furthest * _FAR_RATIO**3 < above[-1]:
+    above = np.cumsum(weights[order])
+    gaps = values[order] - values[order[np.searchsorted(above, above[-1] / 2)]]
+    if (count := np.count_nonzero(gaps > 0)) <= _FAR_POINTS:
         return 0.0
-    far, middle, near = ordered[np.searchsorted(above, furthest * _FAR_RATIO ** np.arange(3))]
-    return math.log((far - middle) / (middle - near), _FAR_RATIO) if far > middle > near else 0.0
+    near = np.searchsorted(above, above[count - 1] / _FAR_ODDS)
+    if not (odds := above[near] / above[_FAR_POINTS]) > _FAR_ODDS:
+        return 0.0
+    return math.log(gaps[_FAR_POINTS] / gaps[near], odds)
 
 
 def for_unbounded(proposal: Proposal, values: Floats, weights: Floats) -> Proposal:
