@@ -75,8 +75,13 @@ def test_a_file_and_a_notebook_give_the_same_on_processes_as_on_threads(tmp_path
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("2 * whole", "3 * whole"), ("2000", "3000"), ("float = 2.0", "float = 3.0")],
-    ids=["the job", "the plan", "a default"],
+    [
+        ("2 * whole", "3 * whole"),
+        ("2000", "3000"),
+        ("float = 2.0", "float = 3.0"),
+        ("half: int\n    count: int", "count: int\n    half: int"),
+    ],
+    ids=["the job", "the plan", "a default", "the order of fields"],
 )
 def test_an_edit_to_a_method_is_noticed_and_a_comment_is_not(tmp_path, old, new):
     method = 'name = "mine.py:Jackknife"'
@@ -131,6 +136,16 @@ def test_a_class_takes_a_grid_and_settings_that_are_lists(tmp_path):
     entry = {"name": mine, "label": "w", "grid": {"weights": [[1, 2], [[1], [2, 3]]]}}
     results = run(study_of(entry), tmp_path / "s")
     assert results.estimate.squeeze().values.tolist() == [[3, 3], [1, 5]]
+
+
+def test_settings_may_differ_in_letter_case_alone_and_text_stays_text():
+    class Cased(method_of(None)):
+        n: int = 0
+        N: int = 0
+        tag: str = ""
+
+    (found,) = study_of({"name": Cased, "n": 1, "Tag": "007", "grid": {"N": [2]}})._methods
+    assert (found.at[0.5].n, found.at[0.5].N, found.at[0.5].tag) == (1, 2, "007")
 
 
 @pytest.mark.parametrize(

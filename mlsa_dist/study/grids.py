@@ -48,7 +48,6 @@ def with_choice(settings: Mapping[str, Any], choice: Choice) -> dict[str, Any]:
     result = dict(settings)
     for key, value in choice.items():
         head, _, rest = key.partition(".")
-        head = next((given for given in result if given.lower() == head.lower()), head)
         if rest:
             inner = result.get(head, {})
             if not isinstance(inner, Mapping):

@@ -103,13 +103,25 @@ def _read_entry(
         label = grids.variant_label(family, choice) if choice else family
         at, starts = {}, {}
         with values.within(f"method {label!r}"):
-            written = grids.with_choice(table, choice)
+            written = grids.with_choice(_spelt(cls, table), _spelt(cls, choice))
             for index, accuracy in enumerate(accuracies):
                 settings = _pick(written, cls, "", index, len(accuracies), files)
                 at[accuracy], law = _build(cls, _overlay(preset, settings))
                 if law is not None:
                     starts[accuracy] = law
         yield Labelled(label, name, at, family, values.plain(choice), starts)
+
+
+def _spelt(cls: type[Method], table: Mapping[str, Any]) -> dict[str, Any]:
+    """The table with its keys in the letter case of the method's own, up to their first dot."""
+    result, known = {}, [*_fields(cls), *_ENTRY_KEYS]
+    for key, value in table.items():
+        head, dot, rest = key.partition(".")
+        (head,) = values.table({head: None}, "it", known)
+        if head + dot + rest in result:
+            raise InputError(f"it gives {head}{dot}{rest} twice.")
+        result[head + dot + rest] = value
+    return result
 
 
 def _find_method(given: Any, files: UserFiles) -> tuple[type[Method], str, dict[str, Any]]:
@@ -149,12 +161,11 @@ def _overlay(preset: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str
 
 
 def _build(cls: type[Method], settings: dict[str, Any]) -> tuple[Method, RandomStart | None]:
-    key = next((key for key in settings if key.lower() == "start"), "start")
-    if (law := RandomStart.read(settings.get(key))) is None:
+    if (law := RandomStart.read(settings.get("start"))) is None:
         return _validate(cls, settings), None
     for end in (0.0, 1.0):
-        _validate(cls, settings | {key: law.at(end)})
-    return _validate(cls, settings | {key: law.at(0.5)}), law
+        _validate(cls, settings | {"start": law.at(end)})
+    return _validate(cls, settings | {"start": law.at(0.5)}), law
 
 
 def _pick(value: Any, annotation: Any, key: str, index: int, count: int, files: UserFiles) -> Any:
@@ -173,17 +184,23 @@ def _pick(value: Any, annotation: Any, key: str, index: int, count: int, files: 
                     "A list gives one value for each accuracy."
                 )
             value = items[index]
-    if isinstance(value, Mapping) and not (key.lower().startswith("start") and is_law(value)):
-        fields = {
-            n.lower(): f.annotation for t in _tables(annotation) for n, f in _fields(t).items()
-        }
+    if isinstance(value, Mapping) and not (key.partition(".")[0] == "start" and is_law(value)):
+        fields = {n: f.annotation for t in _tables(annotation) for n, f in _fields(t).items()}
+        fields = {name.lower(): each for name, each in fields.items()} | fields
         return {
             name: _pick(
-                each, fields.get(name.lower()), f"{key}.{name}".lstrip("."), index, count, files
+                each,
+                fields.get(name, fields.get(name.lower())),
+                f"{key}.{name}".lstrip("."),
+                index,
+                count,
+                files,
             )
             for name, each in values.table(value, key).items()
         }
-    if isinstance(value, str) and annotation is not str and _IN_A_FILE.fullmatch(value.strip()):
+    if isinstance(value, str) and annotation in (str, str | None):
+        return value
+    if isinstance(value, str) and _IN_A_FILE.fullmatch(value.strip()):
         with values.within(key):
             return files.get(value)
     return values.unquoted(value, key)

@@ -11,7 +11,7 @@ from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.methods import all_methods
 from mlsa_dist.methods.base import Job, Method
 
-_BOOKKEEPING = ("_abc_impl", "model_config", "model_post_init", "name")
+_BOOKKEEPING = ("_abc_impl", "model_config", "name")
 """Members that Python and pydantic add to a class, and its name, on which no number depends."""
 
 
@@ -52,8 +52,10 @@ def _members(cls: type) -> dict[str, Any]:
         for name, member in vars(cls).items()
         if name not in _BOOKKEEPING and (name[:2] != "__" or name in ("__call__", "__post_init__"))
     }
+    own = [name for name in inspect.get_annotations(cls) if name != "name"]
+    if issubclass(cls, Job):  # a job's fields are given by position
+        members["the order of its fields"] = own
     if issubclass(cls, BaseModel):  # pydantic moves the defaults out of the class
-        own = inspect.get_annotations(cls)
         fields = {name: field for name, field in cls.model_fields.items() if name in own}
         members |= {name: each.default_factory or each.default for name, each in fields.items()}
         private = cls.__private_attributes__

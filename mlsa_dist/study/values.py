@@ -109,11 +109,12 @@ def table(value: Any, key: str, known: Iterable[str] | None = None) -> dict[str,
     """A table. With `known`, its keys are matched to those in any letter case, or refused."""
     if not isinstance(value, Mapping):
         raise InputError(f"{key} must be a table, not {shown(value)}.")
-    spelling = {name.lower(): name for name in known or ()}
+    exact = list(known or ())
+    spelling = {name.lower(): name for name in exact}
     result = {}
     for given, each in value.items():
         name = str(given).strip()
-        if known is not None:
+        if known is not None and name not in exact:
             if name.lower() not in spelling:
                 hint = suggest(name.lower(), spelling.values())
                 raise InputError(f"{key} has no key {shown(given)}. {hint}")
