@@ -29,7 +29,7 @@ from mlsa_dist.kernels.memory import ROW
 
 _ROWS, _BYTES = DOUBLE.as_pointer(), BYTE.as_pointer()
 _ARGUMENTS = [INT, _ROWS, _ROWS, INT, _ROWS, _BYTES, DOUBLE, DOUBLE, DOUBLE]
-_REGISTERS = ((1500, 4), (4000, 2))
+_REGISTERS = ((2000, 4), (5000, 2))
 """A wide group has so many registers if its code has at most so many instructions. Longer code
 has enough independent work of its own, and would be slow to compile several times over."""
 _SHORT_CODE = 600

@@ -7,7 +7,7 @@ table of coefficients is a Chebyshev fit (`mpmath.chebyfit`) of the function nam
 import math
 from collections.abc import Callable
 
-from mlsa_dist.kernels.ir import Real, bits_of
+from mlsa_dist.kernels.ir import Bits, Real, bits_of
 
 _INF, _NAN = math.inf, math.nan
 # ln 2 in two parts. The first ends in 21 zero bits, so that an exponent times it is exact.
@@ -16,6 +16,7 @@ _ROUND = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _MANTISSA = (1 << 52) - 1
 # π/2 in three parts. The first two have 33 bits, so that a 20-bit number times either is exact.
 _HALF_PI = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
+MODERATE = 700.0
 _MOST_ANGLE = 2.0**40
 _TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
 """Those of cos and of sin, in turn."""
@@ -51,20 +52,31 @@ _ERFC = (
 # fmt: on
 
 
+def _split_exponent(x: Real, low: Real | None = None) -> tuple[Real, Bits]:
+    """(q, n) with exp(x + low) = (1 + q)·2^k, where k is in the low bits of n."""
+    rounded = x.muladd(1 / math.log(2), _ROUND)
+    k = rounded - _ROUND
+    r = k.muladd(-_LN2_HIGH, x)
+    r = k.muladd(-_LN2_LOW, r) if low is None else r + k.muladd(-_LN2_LOW, low)
+    return (r * r).muladd(r.polynomial(_EXP), r), rounded.as_bits()
+
+
 def _reduce(x: Real, low: Real | None = None) -> tuple[Real, Real, Real]:
     """(q, a, b) with exp(x + low) = (1 + q)·a·b, where a and b are powers of two.
 
     Two factors reach the subnormal and overflowing results that one exponent field cannot.
     """
-    x = x.clamp(-760.0, 720.0)
-    rounded = x.muladd(1 / math.log(2), _ROUND)
-    k = rounded - _ROUND
-    r = k.muladd(-_LN2_HIGH, x)
-    r = k.muladd(-_LN2_LOW, r) if low is None else r + k.muladd(-_LN2_LOW, low)
-    biased = rounded.as_bits() + 2 * 1023
+    q, exponent = _split_exponent(x.clamp(-760.0, 720.0), low)
+    biased = exponent + 2 * 1023
     half = biased >> 1
-    q = (r * r).muladd(r.polynomial(_EXP), r)
     return q, (half << 52).as_real(), ((biased - half) << 52).as_real()
+
+
+def moderate_exp(x: Real) -> Real:
+    """The same bits as `exp` for less work, if x is NaN or at most `MODERATE` in size."""
+    q, exponent = _split_exponent(x)
+    scale = ((exponent + 1023) << 52).as_real()
+    return q.muladd(scale, scale)
 
 
 def exp(x: Real, low: Real | None = None) -> Real:

@@ -252,7 +252,7 @@ def call_one_by_one(
             raised, returned = Mask(builder, status.is_error), compiled.signature.return_type
             with emit.when(~raised):
                 sample.result(kind, returned, raw)
-                sample.context.nrt.decref(builder, returned, raw)
+                compiled.target_context.nrt.decref(builder, returned, raw)
             with emit.when(raised | sample.gave_up.get(), rare=True):
                 address = ctypes.cast(in_python.callback, ctypes.c_void_p).value
                 callback = builder.inttoptr(

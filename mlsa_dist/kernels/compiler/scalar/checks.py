@@ -7,13 +7,14 @@ import operator
 from typing import Any
 
 from numba import njit, types
-from numba.core import analysis, cgutils, codegen, compiler, ir, lowering
+from numba.core import cgutils, codegen, compiler, ir, lowering
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.typed_passes import NativeLowering
 from numba.core.untyped_passes import IRProcessing
 from numba.core.utils import INPLACE_BINOPS_TO_OPERATORS
 
 from mlsa_dist.kernels.compiler.optimiser import optimise
+from mlsa_dist.kernels.compiler.vector.bytecode import live_variables
 from mlsa_dist.kernels.ir import BIT, Mask, Real
 
 _NUMBERS = (types.Float, types.Integer, types.Boolean)
@@ -122,10 +123,8 @@ class _CheckAssigned(FunctionPass):
 
     def run_pass(self, state: Any) -> bool:
         blocks = state.func_ir.blocks
-        graph, usage = analysis.compute_cfg_from_blocks(blocks), analysis.compute_use_defs(blocks)
-        live = analysis.compute_live_map(graph, blocks, usage.usemap, usage.defmap)
-        entry = blocks[graph.entry_point()]
-        names = sorted(name for name in live[graph.entry_point()] if name[0] != "$")
+        entry = blocks[min(blocks)]
+        names = sorted(name for name in live_variables(blocks)[min(blocks)] if name[0] != "$")
         flags = {name: entry.scope.redefine(f"has_{name}", entry.loc) for name in names}
 
         def assign(value: Any, target: Any) -> Any:

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from functools import cache, partial
+from itertools import dropwhile
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -42,8 +43,17 @@ def _dispatcher(function: FunctionType, done: dict[int, Any], wrap: Any = _check
         return done[id(function)]
     scope: dict[str, Any] = {"__name__": __name__, "__builtins__": __builtins__}
     cells = {name: CellType() for name in function.__code__.co_freevars}
-    copy = FunctionType(function.__code__, scope, None, function.__defaults__, (*cells.values(),))
-    copy.__kwdefaults__ = function.__kwdefaults__
+    # numba mistakes keyword-only arguments, so they become ordinary ones.
+    code, given = function.__code__, inspect.signature(function, follow_wrapped=False).parameters
+    defaults = [each.default for each in given.values()]
+    defaults = list(dropwhile(lambda default: default is inspect.Parameter.empty, defaults))
+    if code.co_flags & inspect.CO_VARARGS:
+        defaults = list(function.__defaults__ or ())
+    else:
+        code = code.replace(
+            co_argcount=code.co_argcount + code.co_kwonlyargcount, co_kwonlyargcount=0
+        )
+    copy = FunctionType(code, scope, None, (*defaults,) or None, (*cells.values(),))
     done[id(function)] = wrap(copy)
     used = usercode.names_in(function)
     for name, value in usercode.globals_of(function).items():

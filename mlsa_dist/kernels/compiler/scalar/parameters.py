@@ -43,7 +43,10 @@ def array_at(
     array = context.make_array(array_type(element, len(shape)))(context, builder)
     size = np.dtype(kinds.DTYPES[element]).itemsize
     strides = [INT(size * int(np.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
-    context.populate_array(array, address, [*map(INT, shape)], strides, INT(size), meminfo=None)
+    sizes = [*map(INT, shape)]
+    context.populate_array(
+        array, data=address, shape=sizes, strides=strides, itemsize=INT(size), meminfo=None
+    )
     return array._getvalue()
 
 

@@ -28,6 +28,20 @@ def _read_by(statement: Any) -> list[str]:
     return [variable.name for variable in value.list_vars()] if isinstance(value, ir.Inst) else []
 
 
+def live_variables(blocks: dict[int, Any]) -> dict[int, set[str]]:
+    """For each block, the variables that may be read after its start before they are assigned."""
+    usage = analysis.compute_use_defs(blocks)
+    live, growing = {label: set(usage.usemap[label]) for label in blocks}, True
+    while growing:
+        growing = False
+        for label in sorted(blocks, reverse=True):
+            later = set().union(*(live[to] for to in blocks[label].terminator.get_targets()))
+            if more := later - usage.defmap[label] - live[label]:
+                live[label] |= more
+                growing = True
+    return live
+
+
 def _check_instructions(function: FunctionType) -> None:
     code = function.__code__
     for step in dis.get_instructions(code):
@@ -64,11 +78,15 @@ class Bytecode:
             innermost = [*sorted(around, key=lambda top: len(self.bodies[top])), None]
             for top in innermost[: 1 + (label in self.bodies)]:
                 self.order[top].append(label)
+        self.iterators: dict[int, str] = {}
+        """The variable that each `for` loop runs over, by its first block."""
+        self.turn_of: dict[int, int] = {}
+        """The loop of each block that takes a next item. One that never goes round has none."""
+        for top in self.bodies:
+            self._note_iterator(top)
         self.cells = set(function.__code__.co_cellvars)
         """Variables that inner functions read, at any time."""
-        usage = analysis.compute_use_defs(self.blocks)
-        live = analysis.compute_live_map(graph, self.blocks, usage.usemap, usage.defmap)
-        self.live: dict[int, set[str]] = {label: set(live[label]) for label in self.blocks}
+        self.live = live_variables(self.blocks)
         self.doubtful = {name for name in self.live[self.entry] if name[0] != "$"}
         """Variables that may be read before they are assigned."""
         self.reads = Counter(
@@ -93,11 +111,21 @@ class Bytecode:
                     before[target].add(label)
         return list(TopologicalSorter(before).static_order())
 
-    def iterator_of(self, label: int) -> str | None:
-        """The variable that a `for` loop runs over, if this block begins one."""
-        for expression in self.blocks[label].find_exprs("iternext"):
-            return str(expression.value.name)
-        return None
+    def _note_iterator(self, top: int) -> None:
+        """A long `for` loop begins with blocks that only pass variables on."""
+        label, renamed = top, {}
+        while True:
+            for statement in self.blocks[label].body:
+                value: Any = statement.value if isinstance(statement, ir.Assign) else None
+                if isinstance(value, ir.Var):
+                    renamed[statement.target.name] = renamed.get(value.name, value.name)
+                elif getattr(value, "op", None) == "iternext":
+                    self.iterators[top] = renamed.get(value.value.name, value.value.name)
+                    self.turn_of[label] = top
+                    return
+                elif not isinstance(statement, ir.Jump) or statement.target == top:
+                    return
+            label = self.blocks[label].terminator.target
 
     def only_raises(self, label: int) -> bool:
         return isinstance(self.blocks[label].terminator, RAISES)

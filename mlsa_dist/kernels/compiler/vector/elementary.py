@@ -109,10 +109,24 @@ def _shared(emit: Context, name: str, formula: Callable[..., Real], *arguments: 
     return Real(builder, builder.call(function, operands))
 
 
+def exponential(emit: Context, x: Real, check: Callable[[Real], None] | None = None) -> Real:
+    """exp, the commonest function by far. Only arguments near the ends of its range take the
+    whole formula, and only their results are passed to `check`."""
+    found = Cell(emit, Real, bool(x.width))
+    found.set(_shared(emit, "moderate_exp", vmath.moderate_exp, x))
+    with emit.when(abs(x) > vmath.MODERATE, rare=True):
+        found.set(result := _shared(emit, "exp", vmath.exp, x))
+        if check is not None:
+            check(result)
+    return found.get()
+
+
 def evaluate(emit: Context, name: str, *arguments: Real) -> Real:
     """The C function of this name, or SciPy's. It never raises, and gives NaN instead."""
     if name in _INSTRUCTIONS:
         return arguments[0].intrinsic(name, *arguments[1:])
+    if name == "exp":
+        return exponential(emit, *arguments[:1])
     if name not in _FORMULAS:
         if any(argument.width for argument in arguments):
             emit.facts.remarks.setdefault(name, emit.place)

@@ -121,7 +121,7 @@ class Flow(ABC):
 
     def _loop(self, top: int, entry: Edge) -> Exits:
         emit = self.emit
-        site, name = emit.site, self.code.iterator_of(top)
+        site, name = emit.site, self.code.iterators.get(top)
         items: Any = entry.variables[name] if name else None
         if site in emit.facts.unrolled:
             return self._unrolled(top, entry, items.length)

@@ -277,7 +277,10 @@ class Frame(Flow):
             case "getiter":
                 return iterable(emit, read(node.value))
             case "iternext":
-                items, turn = read(node.value), self.counters.get(label, 0)
+                items, turn = (
+                    read(node.value),
+                    self.counters.get(self.code.turn_of.get(label, RETURN), 0),
+                )
                 item = _NextItem(
                     self.code.blocks[label].terminator.truebr, lambda: items.item(turn)
                 )

@@ -15,7 +15,7 @@ import numpy as np
 from mlsa_dist.kernels.compiler.emitter import Flag, both
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python, real_power, unary
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
-from mlsa_dist.kernels.compiler.vector.elementary import SCIPY, evaluate, is_special
+from mlsa_dist.kernels.compiler.vector.elementary import SCIPY, evaluate, exponential, is_special
 from mlsa_dist.kernels.compiler.vector.indexing import elementwise
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import (
@@ -41,7 +41,18 @@ NUMPY_NAMES = {name: name for name in _SAME_NAME.split()} | {
 }
 """NumPy's names for the functions that it shares with `math` and with C."""
 MATH_NAMES = (*NUMPY_NAMES, "erf", "erfc", "gamma", "lgamma", "pow")
-_NEVER_RAISE = ("tanh", "cbrt", "fabs", "copysign", "atan", "atan2", "asinh", "erf", "erfc")
+_NEVER_RAISE = (
+    "tanh",
+    "cbrt",
+    "fabs",
+    "copysign",
+    "atan",
+    "atan2",
+    "asinh",
+    "erf",
+    "erfc",
+    "hypot",
+)
 _MOST_DIGITS = 22
 """Higher powers of ten are not exact as floats."""
 
@@ -63,21 +74,26 @@ def _of_math(name: str, emit: Context, *arguments: Any) -> Any:
         return binary(emit, operator.truediv, *(_of_math(name, emit, each) for each in arguments))
     if len(arguments) != 1 + (name in ("hypot", "copysign", "fmod", "atan2", "pow")):
         raise Unsupported(f"calls math.{name} with {len(arguments)} argument(s)")
-    result, reals = _formula(emit, name, *arguments), [number(emit, x).real for x in arguments]
+    reals = [number(emit, x).real for x in arguments]
 
-    def raises() -> Flag:
+    def raises(result: Real) -> Flag:
         was_number: Flag = True
         was_finite: Flag = True
         for x in reals:
             was_number, was_finite = both(was_number, ~x.is_nan()), both(was_finite, x.is_finite())
         return result.is_nan().pick(emit.mask(was_number), emit.mask(was_finite))
 
+    def check(result: Real) -> None:
+        cause = "raised a math domain error or a math range error"
+        emit.fail(~result.is_finite(), cause, partial(raises, result))
+
+    if name == "exp":
+        return Number(exponential(emit, reals[0], check))
+    result = _formula(emit, name, *arguments)
     if name == "sqrt":
         emit.fail(reals[0] < 0.0, "raised ValueError: math domain error")
-    elif name == "exp":
-        emit.fail(result.equals(math.inf), "raised OverflowError: math range error", raises)
-    elif name not in _NEVER_RAISE and name != "hypot":
-        emit.fail(~result.is_finite(), "raised a math domain error or a math range error", raises)
+    elif name not in _NEVER_RAISE:
+        check(result)
     return Number(result)
 
 
