@@ -26,16 +26,18 @@ class Case:
     """Arguments for the program in `baseline.cpp`."""
 
 
-def nanoseconds(contenders: dict[str, Timed], repeats: int = 15) -> dict[str, float]:
+def nanoseconds(
+    contenders: dict[str, Timed], repeats: int = 15, clock=time.thread_time
+) -> dict[str, float]:
     """The best time a sample of each. They take turns, so that a busy spell hits them all."""
     best = dict.fromkeys(contenders, float("inf"))
     for function in contenders.values():
         function()  # compiles
     for _ in range(repeats):
         for name, function in contenders.items():
-            began = time.thread_time()
+            began = clock()
             count = function()
-            best[name] = min(best[name], 1e9 * (time.thread_time() - began) / count)
+            best[name] = min(best[name], 1e9 * (clock() - began) / count)
     return best
 
 

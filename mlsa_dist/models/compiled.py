@@ -14,6 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from mlsa_dist.errors import ModelError
 from mlsa_dist.kernels.compiler import faults, records
 from mlsa_dist.kernels.compiler.groups import compile_lanes
+from mlsa_dist.kernels.compiler.kinds import FixedArray
 from mlsa_dist.kernels.compiler.lanes import Lane, LaneMap, Value, nest, size_of
 from mlsa_dist.kernels.compiler.translate import locate
 from mlsa_dist.kernels.compiler.usercode import Reach, is_installed, plain
@@ -81,6 +82,12 @@ class CompiledProgram(Program):
 
     @abstractmethod
     def layout(self, legs: Sequence[Leg], sets: int) -> Layout: ...
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether `Points.narrow` applies. It is for models whose stages pass no arrays."""
+        results = (stage.lanes.result for stage in self.stages.values())
+        return not any(isinstance(kind, FixedArray) for kind in results)
 
     def one_lane_fields(self, legs: Sequence[Leg]) -> dict[str, int]:
         """What differs from `fields` for a sampler that draws its samples one by one."""

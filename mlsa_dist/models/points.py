@@ -40,6 +40,9 @@ class Points:
     randomisation: int = 0
     inner: bool = True
     """Whether inner samples are Sobol' points too. Their bias then has no expansion in 1/K."""
+    narrow: bool = False
+    """Whether a block of wide inner samples stays within the L1 cache, although that leaves lanes
+    empty. It changes which normal goes where."""
 
     def normals(self, stream: Stream, dimension: int, count: int, start: int = 0) -> Floats:
         """The leading normals of the samples from `start` on, as (dimension, sample).
@@ -56,6 +59,8 @@ class Points:
 
 
 RANDOM = Points()
+FOR_CHAINS = Points(narrow=True)
+"""What stochastic approximation draws from, so that its stored replicas can be reproduced."""
 
 
 def bridge_knots(steps: int, noises: int) -> int:

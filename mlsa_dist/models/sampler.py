@@ -56,8 +56,14 @@ class CompiledSampler(Sampler):
         width = int(max(fields["normals"], fields["start_normals"]))
         # The normals of a block stay in the L1 cache, and the block stays short.
         most = min(LANES, max(2048 // width, 32), program.block_normals / layout.normals)
+        full = points.sobol or not program.is_narrow
+        fields["spread"] = spread_of(int(fields["normals"]), full)
         if width > _WIDE:
             most = _WIDE_LANES if layout.steps or fields["start_normals"] > _WIDE else 1
+        if layout.parts and not layout.steps and full:
+            # Short runs of inner samples need more scenarios beside them to fill the lanes.
+            run = sum(layout.part_table[: layout.parts]) / layout.parts
+            most = max(most, min(fields["spread"], _FULL_LANES) / run)
         self.lanes = lanes or 1 << max(int(most), 1).bit_length() - 1
         self._layout, self._points, self._stream = layout, points, stream
         self._source: Source | None = None
@@ -66,7 +72,6 @@ class CompiledSampler(Sampler):
         if layout.steps:
             self.leading = bridge_knots(layout.steps, self._noises) * self._noises
         losses = int(fields.setdefault("losses", 1))
-        fields["spread"] = spread_of(int(fields["normals"]), points.sobol)
         if self.lanes == 1:
             fields |= program.one_lane_fields(legs)
         self._pace = Pace(int(2**20 / layout.normals))

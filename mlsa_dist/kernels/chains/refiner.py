@@ -15,7 +15,6 @@ from numba.extending import intrinsic
 
 from mlsa_dist.kernels.jit import inlined
 from mlsa_dist.kernels.memory import (
-    LANES,
     ROW,
     ROW_BYTES,
     address_of,
@@ -98,7 +97,7 @@ def row_at(job: Any, row: int, lane: int) -> int:
 @inlined
 def _width(draw: Any) -> int:
     """Lanes for one pass of the loss, so that its normals stay in the cache."""
-    return max(min(LANES, 4096 // draw.normals), draw.lanes)
+    return max(draw.spread, draw.lanes)
 
 
 @inlined

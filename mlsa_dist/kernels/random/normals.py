@@ -26,6 +26,7 @@ WIDTH = 32
 """Counters in a batch. Their normals are four rows of this length."""
 BATCH = 4 * WIDTH
 _REFILL = 1024
+_CACHED_BATCHES = 16
 _WORD = 0xFFFFFFFF
 
 # fmt: off
@@ -146,13 +147,15 @@ def turn_to_normals(first: Bits, words: Bits, second: Bits, _: Bits) -> dict[int
 
 @Routine
 def _fill(out: int, batches: int, counter: int, branch: int, key: int) -> int:
-    # Three loops, because one would run out of registers.
-    for batch in range(batches):
-        write_words(out + 8 * BATCH * batch, counter + WIDTH * batch, branch, key)
-    for batch in range(batches):
-        take_logarithms(out + 8 * BATCH * batch)
-    for batch in range(batches):
-        turn_to_normals(out + 8 * BATCH * batch)
+    # Three loops, because one would run out of registers. They share a piece of the L1 cache.
+    for first in range(0, batches, _CACHED_BATCHES):
+        last = min(first + _CACHED_BATCHES, batches)
+        for batch in range(first, last):
+            write_words(out + 8 * BATCH * batch, counter + WIDTH * batch, branch, key)
+        for batch in range(first, last):
+            take_logarithms(out + 8 * BATCH * batch)
+        for batch in range(first, last):
+            turn_to_normals(out + 8 * BATCH * batch)
     return 0
 
 
