@@ -184,6 +184,11 @@ class Model(ABC):
         return False
 
     @property
+    def is_deterministic(self) -> bool:
+        """Whether its samples are known to use no random number."""
+        return False
+
+    @property
     def strong_order(self) -> float:
         """The β of ‖X_h − X‖² ≤ V·h^β that theory gives for a regular model, or NaN."""
         return 1.0

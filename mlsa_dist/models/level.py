@@ -76,6 +76,19 @@ class LevelModel(Model):
         return self.cost is None
 
     @property
+    def is_deterministic(self) -> bool:
+        """It has neither drawn from its generator on the first levels, nor spawned another."""
+        used, fresh = (Stream.named("probe").generator() for _ in range(2))
+        try:
+            for level in (0, 1):
+                self.sample(level, 3, used, self.values.attributes())
+        except Exception:  # the run will say why
+            return False
+        return all(
+            a.random() == b.random() for a, b in [(used, fresh), (*used.spawn(1), *fresh.spawn(1))]
+        )
+
+    @property
     def strong_order(self) -> float:
         return np.nan
 

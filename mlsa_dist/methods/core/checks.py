@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from mlsa_dist.errors import SampleError
+from mlsa_dist.kernels.random.streams import Stream
+from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import HEAVY, TINY, Reading
 from mlsa_dist.methods.core.tally import Counts
+from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Flag, Floats
+from mlsa_dist.targets import Target
 
 _SETTLED = 0.2
 """The largest relative error of a variance that an error bar may rest on. With a looser limit, runs
 that have missed their large samples stop early, and their intervals are too low and too short."""
 _DOMINATED = 12
 """A tail is not heavy, whatever its shape, if more samples than this make up its variance."""
+_WILD = 0.75
+"""A tail with a shape above this will not turn out lighter, and is given up on 16 times sooner."""
 _MATTERS = 0.01
 """The share of the room for variance below which a tally's tail is left alone."""
+_UNVARIED = 1e100 * TINY
+"""A variance below this is the floor that keeps a logarithm finite, times some weight."""
+_PROVOKED = 1024
 _SHORT_SEARCH = 64
 """Samples that may rightly be constant get this many times less patience."""
 
@@ -52,7 +64,7 @@ def too_heavy(shape: float, count: float) -> Doubt:
 def give_up_early(budget: Budget, allocation: Allocation) -> None:
     """Raise a doubt as soon as it is plain that more samples would be wasted."""
     counts, heavy = allocation.counts, _heavy(allocation)
-    if (hopeless := heavy * (counts >= patience(budget))).any():
+    if (hopeless := heavy * (counts >= patience(budget) / (1 + 15 * (heavy > _WILD)))).any():
         raise too_heavy(hopeless.max(), counts[hopeless.argmax()])
     # A user's own limit is spent in full, but little of the default one goes to a lost cause.
     if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():
@@ -64,10 +76,62 @@ def give_up_early(budget: Budget, allocation: Allocation) -> None:
             raise budget.exhausted(least)
 
 
-def search_for_events(budget: Budget, quantity: Quantity, allocation: Allocation) -> Counts:
+def out_of_budget(budget: Budget, allocation: Allocation, needed: float) -> Doubt:
+    """The error bar stands at the end of a budget, unless the variance behind it does not."""
+    if (heavy := _heavy(allocation)).any():
+        doubt = too_heavy(heavy.max(), allocation.counts[heavy.argmax()])
+        return Doubt(doubt.flag | Flag.BUDGET, f"{doubt} Also, {budget.exhausted()}")
+    if not _has_varied(allocation):
+        budget.best = replace(budget.best, bias=budget.best.bias + np.inf)
+    return budget.exhausted(needed if needed > 1.1 * budget.spent else np.inf)
+
+
+def _has_varied(allocation: Allocation) -> bool:
+    return bool((allocation.variances > _UNVARIED).any(axis=0).all())
+
+
+@dataclass(frozen=True)
+class _Provoke(Job):
+    """The range of each output when the leading normals are far larger than they ever are."""
+
+    legs: tuple[Leg, ...]
+
+    def run(self, target: Target, stream: Stream) -> Result:
+        sampler = target.sampler(self.legs, stream)
+        normals = stream.generator().standard_normal((min(sampler.leading, 64), _PROVOKED))
+        try:
+            values = sampler.draw(_PROVOKED, normals * np.geomspace(1, 16, _PROVOKED))
+        except SampleError:
+            return Result(np.full(sampler.outputs, np.inf), self.cost)
+        return Result(np.ptp(values[0], axis=-1), sampler.cost)
+
+
+def _is_constant(budget: Budget, allocation: Allocation) -> Rounds[bool]:
+    """Whether the outputs that have not varied can be taken to be constant, and not just rare.
+
+    A payoff may have a kink anywhere, and rare inner events cannot be provoked. So neither a payoff
+    nor a nested loss of zero is ever believed.
+    """
+    target, silent = budget.target, (allocation.variances <= _UNVARIED).all(axis=0)
+    if not target.model.is_compiled or target.function is not None:
+        return False
+    if len(silent) != target.program.outputs:
+        return False
+    if target.model.has_inner_samples and not allocation.readings.mean[0, silent].all():
+        return False
+    legs = (Leg(allocation.tallies[-1].source.resolution),)
+    ranges = yield from budget.run_one(
+        _Provoke("provoke", _PROVOKED * target.model.work(legs), legs)
+    )
+    return not ranges[silent].any()
+
+
+def search_for_events(budget: Budget, quantity: Quantity, allocation: Allocation) -> Rounds[Counts]:
     """If no sample of a component has differed from another, look further for a rare event."""
-    if (allocation.variances > 2 * TINY).any(axis=0).all():
+    if _has_varied(allocation) or budget.target.model.is_deterministic:
         return {}
+    if quantity.may_be_constant is None:
+        quantity.may_be_constant = yield from _is_constant(budget, allocation)
     first, *others = allocation.tallies
     most = patience(budget) // (_SHORT_SEARCH if quantity.may_be_constant else 1)
     if first.count < most:

@@ -51,9 +51,9 @@ class Estimator(ABC):
         """Whether to leave the loop before the accuracy is reached. It can be entered again."""
         return False
 
-    def check_variance(self, allocation: Allocation) -> Counts:
+    def check_variance(self, allocation: Allocation) -> Rounds[Counts]:
         """Further samples if the variance cannot yet be believed."""
-        wanted = checks.search_for_events(self.budget, self.quantity, allocation)
+        wanted = yield from checks.search_for_events(self.budget, self.quantity, allocation)
         return wanted or checks.settle_variance(self.budget, allocation)
 
     def confirm(self, allocation: Allocation) -> Rounds[Counts]:
@@ -90,7 +90,7 @@ def refine(estimator: Estimator) -> Rounds[None]:
     wanted = _affordable(budget, (yield from estimator.begin()))
     for _ in range(_MOST_ROUNDS):
         yield from draw(budget, estimator.quantity.probe, wanted)
-        needed = np.inf
+        needed, allocation = np.inf, None
         if not (wanted := estimator.recover()):
             allocation = estimator.assess()
             allocation.review_points()
@@ -100,12 +100,16 @@ def refine(estimator: Estimator) -> Rounds[None]:
                 return
             if not wanted and (wanted := estimator.allocate(allocation)):
                 needed = allocation.cost
-            wanted = wanted or estimator.check_variance(allocation)
+            wanted = wanted or (yield from estimator.check_variance(allocation))
             if not (wanted := wanted or (yield from estimator.confirm(allocation))):
                 return
         asked, wanted = price(wanted), _affordable(budget, wanted)
         if asked > price(wanted) and not _LEAST_ROUND * budget.spent < price(wanted) <= budget.left:
-            raise budget.exhausted(needed if needed > 1.1 * budget.spent else np.inf)
+            raise (
+                checks.out_of_budget(budget, allocation, needed)
+                if allocation
+                else budget.exhausted()
+            )
     raise Doubt(Flag.VARIANCE, f"the estimate had not settled after {_MOST_ROUNDS} rounds.")
 
 

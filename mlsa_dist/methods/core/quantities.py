@@ -28,8 +28,9 @@ class Quantity:
     """The fewest samples from which a term that is no difference can be read."""
     is_linear = True
     """Whether the readings hold over the whole error bar, as of the last `solve`."""
-    may_be_constant = False
-    """Whether samples that never vary are an answer, and no sign of an event that was missed."""
+    may_be_constant: bool | None = None
+    """Whether samples that never vary are an answer, and no sign of an event that was missed. If
+    this is not known, the model is tried when the case arises."""
 
     def __init__(self, probe: Probe) -> None:
         self.probe = probe

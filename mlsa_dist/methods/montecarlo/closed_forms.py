@@ -168,8 +168,9 @@ class FromConstants(_SizedEstimator):
     def allocate(self, allocation: Allocation) -> Counts:
         return {t: n for t, n in self.counts(self._given).items() if t.count < n}
 
-    def check_variance(self, allocation: Allocation) -> Counts:
-        if super().check_variance(allocation):
+    def check_variance(self, allocation: Allocation) -> Rounds[Counts]:
+        self.quantity.may_be_constant = False  # to find out would take a job that is not planned
+        if (yield from super().check_variance(allocation)):
             raise Doubt(Flag.VARIANCE, "the variance rests on too few samples to be believed.")
         return {}
 

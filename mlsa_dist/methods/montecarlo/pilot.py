@@ -36,6 +36,8 @@ class Pilot:
         self.trend_allowance = (2**15 if compiled else 2**9) * self._unit
         """The most that it spends on a level to see that trend, which takes under a millisecond."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
+        self._search = (2**14 if compiled else 2**10) / max(rungs[0].resolution, 1)
+        """Samples of the coarsest level, in which a rare large event has some chance to show."""
         self.is_starved = False
         """Whether the user's cost limit has refused the last round that it wanted."""
         self.bias_given = False
@@ -45,7 +47,11 @@ class Pilot:
         """The counts of a first round on at least so many levels, with this much work left."""
         self._allowance = min(self._allowance, left / 16)
         cheap = sum(self._work(term) <= 100 * self._unit for term in self.rungs[: 1 + _LEVELS])
-        return self._counts(np.ones(min(max(cheap, _LEVELS, levels), len(self.rungs))), self.least)
+        counts = self._counts(
+            np.ones(min(max(cheap, _LEVELS, levels), len(self.rungs))), self.least
+        )
+        coarsest, search = self.rungs[0], min(self._search, left / 16 / self._unit)
+        return counts | {coarsest: max(counts[coarsest], int(search))}
 
     def _counts(self, shares: Floats, least: int) -> dict[Term, int]:
         pairs = zip(self.rungs, shares.tolist(), strict=False)

@@ -84,14 +84,24 @@ class LevelVariances:
 
     def _fit(self) -> None:
         zero = np.zeros_like(self._rounding)
-        own = np.array([reading.jump for reading in self.wholes])
+        counts, _, _, own, events, *_ = Reading.stack(self.wholes)
         middle = len(own) - 1 - np.count_nonzero(own, axis=0) // 2
         self._jump = np.sort(own, axis=0)[middle, np.arange(len(zero))]
         """The median of the levels that have varied. An unstable level's would be far too large."""
         plain = [zero]
-        for reading, finer in zip(self.wholes, [*own[1:], zero], strict=True):
+        spreads = np.sqrt([zero, *(step.variance for step in self.steps)]).cumsum(axis=0)
+        self._rare: list[tuple[Floats, Floats]] = []
+        for level, reading in enumerate(self.wholes):
+            # Other levels may have met rare large events that this one has missed. A coarser one's
+            # count only if they dwarf the differences between the two, as an unstable one's do not.
+            shared = own * events / counts > 4 * (spreads[level] - spreads) ** 2
+            shared[level:] = True
+            jump = (own * shared).max(axis=0)
+            met = (shared * (own >= jump / 4) * events).sum(axis=0)
+            self._rare.append((jump, met / counts.sum(axis=0)))
+            finer = own[level + 1 :].max(axis=0, initial=0.0)
             event = reading.event(np.maximum(self._jump, finer))
-            plain.append(reading.cautious(event, plain[-1], _NEIGHBOUR_EVENTS))
+            plain.append(self._whole_variance(reading, level, event, plain[-1], _NEIGHBOUR_EVENTS))
         self.plain = np.array(plain[1:])
         """The variance of each level's fine samples."""
         order, events = zero + (0.5 if self._quantity.probe.bounded else 1.0), zero
@@ -122,6 +132,18 @@ class LevelVariances:
         self.order = order
         """β, at the finest levels."""
 
+    def _whole_variance(
+        self, reading: Reading, level: int, event: Floats, expected: Floats, trust: float = 1.0
+    ) -> Floats:
+        """Of samples at about this level that are no differences."""
+        jump, rate = self._rare[level]
+        missed = _missable(reading, jump, rate) & (jump * rate > reading.variance / 4)
+        event, expected = (
+            np.maximum(event, missed * jump),
+            np.maximum(expected, missed * jump * rate),
+        )
+        return reading.cautious(event, expected, trust)
+
     def _interpolate(self, resolutions: Floats, at: Floats, values: Floats) -> Floats:
         logs, known = np.log(np.maximum(resolutions, 1)), np.log(at)
         return np.exp([np.interp(logs, known, column) for column in np.log(values).T]).T
@@ -145,7 +167,11 @@ class LevelVariances:
             if term.is_difference and self._kinds:
                 jump, rate = self._kind_near(term)
                 event = np.maximum(event, _missable(reading, jump, rate) * jump)
-            self._variances[term] = reading.cautious(event, expected)
+            if term.is_difference:
+                self._variances[term] = reading.cautious(event, expected)
+            else:
+                level = int(np.sum(self.resolutions[1:] <= term.resolution))
+                self._variances[term] = self._whole_variance(reading, level, event, expected)
         return self._variances[term]
 
     def extra_rate(self, term: Term, view: int = 0) -> Floats:
@@ -280,12 +306,10 @@ class LevelVariances:
         and the variance of this gap."""
         counts, means = np.array([(each.samples, each.mean) for each in self.wholes]).swapaxes(0, 1)
         steps = np.array([reading.mean for reading in self.steps])
-        coarse = np.minimum((self.plain[1:] ** 0.5 + self.coupled**0.5) ** 2, 2 * self.plain[:-1])
-        variances = np.maximum(coarse, self.plain[:-1]) / counts[1:] + (self.plain / counts)[:-1]
-        steered = self._quantity.steered
-        return (np.diff(means, axis=0) - steps)[:, steered], (variances + self._rounding)[
-            :, steered
-        ]
+        coarse = np.maximum((self.plain[1:] ** 0.5 + self.coupled**0.5) ** 2, self.plain[:-1])
+        variances = coarse / counts[1:] + (self.plain / counts)[:-1]
+        gaps, steered = np.diff(means, axis=0) - steps, self._quantity.steered
+        return gaps[:, steered], (variances + self._rounding)[:, steered]
 
 
 def _missable(reading: Reading, jump: Floats, rate: Floats) -> NDArray[np.bool_]:
