@@ -33,7 +33,7 @@ _MEANINGS = {
     Flag.ATOM: "the distribution has an atom or a gap at the quantile",
     Flag.FLAT_ROOT: "the root is flat or absent",
     Flag.BOUNDARY: "the root is pinned on the boundary of its domain",
-    Flag.BIAS: "the bias does not fall fast enough from level to level",
+    Flag.BIAS: "the bias is too large for the accuracy, or is not known to be small enough",
     Flag.VARIANCE: "the variance does not settle",
 }
 

@@ -32,8 +32,8 @@ def command(
     levels: Annotated[int | None, Option(metavar="N", help="Levels, level 0 included.")] = None,
     samples: Annotated[int | None, Option(metavar="N", help="Samples on each level.")] = None,
     coarsest: Annotated[
-        int, Option(metavar="N", help="Inner samples or time steps at level 0.")
-    ] = 1,
+        int | None, Option(metavar="N", help="Inner samples or time steps at level 0.")
+    ] = None,
     ratio: Annotated[int | None, Option(metavar="M", help="From one level to the next.")] = None,
     antithetic: Annotated[
         bool, Option("--antithetic", help="Use the antithetic coupling of a nested model.")

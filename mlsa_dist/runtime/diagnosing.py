@@ -41,7 +41,7 @@ def diagnose(
     seed: int = 0,
     cluster: Cluster = None,
     *,
-    coarsest: int = 1,
+    coarsest: int | None = None,
     ratio: int | None = None,
     antithetic: bool = False,
     workers: int | None = None,
@@ -50,8 +50,9 @@ def diagnose(
     """Measure a target's levels, fit their orders, and check that they telescope.
 
     There are `levels` levels of `samples` samples each. Level 0 has `coarsest` inner samples or
-    time steps, and each other `ratio` times more. The dataset's attribute `advice` says what the
-    figures mean, and `passed` is false if multilevel results could not be trusted.
+    time steps (by default the fewest that are stable), and each other `ratio` times more. The
+    dataset's attribute `advice` says what the figures mean, and `passed` is false if multilevel
+    results could not be trusted.
     """
     import xarray as xr
 
@@ -61,6 +62,7 @@ def diagnose(
         target = target.at(max(target.alphas, key=lambda alpha: abs(alpha - 0.5)))
         log.warning(f"Of the values of `alpha`, {target.alpha} is diagnosed, as the furthest out.")
     seed = check_count("seed", seed, 0, 2**128)
+    coarsest = target.model.coarsest[0] if coarsest is None else coarsest
     coarsest = check_count("coarsest", coarsest, 1, MAX_RESOLUTION)
     ratio = None if ratio is None else check_count("ratio", ratio, 2, 64)
     ladder = Ladder.of(target, coarsest, None, ratio, bool(antithetic), None)

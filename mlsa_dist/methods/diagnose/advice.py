@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsa_dist.methods.core.telescoping import LIMIT
 from mlsa_dist.methods.diagnose.levels import Joint, LevelData, Orders
 from mlsa_dist.models import Leg, LevelModel, Model
 
-LIMIT = 4.5
-"""Standard errors. Sound levels pass all of a hundred such checks 999 times in 1,000."""
 _KURTOSIS = 100
 
 
@@ -105,7 +104,7 @@ def _economy(
     yield Remark(f"The variance falls {text}.")
     costs = np.array([level.cost / level.term.count for level in levels])
     alone = np.array([model.work([Leg(level.resolution)]) for level in levels])
-    alone = costs if isinstance(model, LevelModel) else alone
+    alone = alone if model.is_compiled else costs
     steps = np.sqrt(costs * [level.term.variance[output] for level in levels])
     starts = np.sqrt(alone * [level.fine.variance[output] for level in levels])
     efforts = (starts + steps.sum() - np.cumsum(steps)) ** 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
-from mlsa_dist.methods.core.tally import block_work
+from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.summary import Batch, Part, Probe
+from mlsa_dist.methods.core.tally import Block, Source, Tally, draw
 from mlsa_dist.methods.core.terms import Term
 from mlsa_dist.methods.moments import Moments, split_samples
 from mlsa_dist.models import Leg
@@ -47,25 +49,33 @@ def _integrand(target: Target, x: Floats, level: float) -> Floats:
     return target.integrand(x) if isinstance(target, Expectation) else x
 
 
+def _is_smoothed(target: Target) -> bool:
+    """Whether methods average conditional means, whose coarse and fine laws rightly differ."""
+    return isinstance(target, Expectation) and target.integrand_program is not target.program
+
+
 @dataclass(frozen=True)
-class Probe(Job):
-    """Moments of a level's term, fine and coarse samples, and how many fall below each mark."""
+class _Watched(Source):
+    """A level with three views: its term, its fine samples and its coarse ones. The gauges say
+    whether each of the last two falls below each mark."""
 
     term: Term
-    samples: int
     marks: tuple[float, ...]
 
-    def run(self, target: Target, stream: Stream) -> Result:
-        sampler = target.sampler(self.term.legs, stream)
-        marks = np.reshape(self.marks, (-1, sampler.outputs, 1))
-        sides = [0, int(self.term.is_difference)]
-        moments, below = Moments.empty(3 * sampler.outputs), np.zeros((2, *marks.shape[:2]))
-        for chunk in sampler.chunks(self.samples):
-            y = _integrand(target, chunk, self.marks[-1])
-            term = (y[0] - y[1:]).mean(axis=0) if self.term.is_difference else y[0]
-            moments = moments.including(np.concatenate([term, *y[sides]]))
-            below += np.count_nonzero(chunk[sides, None] <= marks, axis=-1)
-        return Result(np.concatenate([moments.pack(), below.ravel()]), sampler.cost)
+    @property
+    def resolution(self) -> int:
+        return self.term.resolution
+
+    def batches(self, target: Target, block: Block, stream: Stream) -> Iterator[Batch]:
+        smoothed, coarse = _is_smoothed(target), int(self.term.is_difference)
+        sampler = (target.integrand_sampler if smoothed else target.sampler)(self.term.legs, stream)
+        marks, counted = np.reshape(self.marks, (-1, sampler.outputs, 1)), 0.0
+        views = [(c, float(i == 0), float(i == coarse)) for i, c in enumerate(self.term.shares)]
+        for x in sampler.chunks(block.samples):
+            y = x if smoothed else _integrand(target, x, self.marks[-1])
+            below = (x[[0, coarse], None] <= marks).reshape(-1, x.shape[-1])
+            yield Batch(x.shape[-1], list(map(Part, y, views)), sampler.cost - counted, below)
+            counted = sampler.cost
 
 
 class LevelData(NamedTuple):
@@ -73,8 +83,8 @@ class LevelData(NamedTuple):
     term: Moments
     fine: Moments
     coarse: Moments
-    below: Floats
-    """Counts, as (fine or coarse, mark, output)."""
+    below: Floats | None
+    """Counts, as (fine or coarse, mark, output), unless the laws are not meant to agree."""
     cost: float
     seconds: float
 
@@ -86,22 +96,19 @@ def measure(
     model, outputs, middle = target.model, target.program.outputs, len(terms) // 2
     look = terms[-1 if isinstance(target, TailRisk) else middle].resolution
     size = min(max(counts[-1] // 4, 64), 2**18 // outputs + 64)
-    (found,) = yield [Marks("marks", size * model.work([Leg(look)]), look, size)]
-    marks, works = tuple(found.values.tolist()), [model.work(term.legs) for term in terms]
-    block = block_work(model, float(np.dot(counts, works)))
-    jobs = [
-        Probe(f"level-{level}-block-{index}", size * work, term, size, marks)
-        for level, (term, count, work) in enumerate(zip(terms, counts, works, strict=True))
-        for index, size in enumerate(split_samples(count, work, block))
+    budget = Budget(target)
+    found = yield from budget.run_one(Marks("marks", size * model.work([Leg(look)]), look, size))
+    marks, levels = tuple(found.tolist()), []
+    tallies = [
+        Tally(f"level-{level}", _Watched(term, marks), model.work(term.legs))
+        for level, term in enumerate(terms)
     ]
-    results, levels, split = (yield jobs), [], 1 + 12 * outputs
-    for term in terms:
-        own = [result for job, result in zip(jobs, results, strict=True) if job.term == term]
-        moments = sum((Moments.unpack(r.values[:split]) for r in own), Moments.empty(3 * outputs))
-        below = np.sum([r.values[split:] for r in own], axis=0).reshape(2, -1, outputs)
-        step, fine, coarse = (moments[i * outputs : (i + 1) * outputs] for i in range(3))
-        cost, seconds = sum(r.cost for r in own), sum(r.seconds for r in own)
-        levels.append(LevelData(term.resolution, step, fine, coarse, below, cost, seconds))
+    yield from draw(budget, Probe(), dict(zip(tallies, counts, strict=True)))
+    for tally in tallies:
+        step, fine, coarse = (view.moments for view in tally.views)
+        below = tally.count * tally.gauges.mean.reshape(2, -1, outputs)
+        figures = None if _is_smoothed(target) else below, tally.cost, tally.seconds
+        levels.append(LevelData(tally.source.resolution, step, fine, coarse, *figures))
     return levels, marks[-1] if isinstance(target, TailRisk) else math.nan
 
 
@@ -123,9 +130,11 @@ def joint(lower: LevelData, upper: LevelData) -> Joint:
     rounding = 1e-12 * abs(both.mean) + 1e-150
     variance = (fine.m2 + coarse.m2) / both.count
     error = np.sqrt(variance) * scale + rounding
+    if lower.below is None or upper.below is None:
+        return Joint(coarse.mean - fine.mean, error, np.zeros_like(error))
     with np.errstate(all="ignore"):
-        wobble = np.sqrt(np.maximum(both.kurtosis - 1, 1.0)) * both.variance * scale + rounding**2
-        spreads = np.nan_to_num(abs(coarse.variance - fine.variance) / wobble)
+        variance_error = np.sqrt(np.maximum(both.kurtosis - 1, 1.0)) * both.variance * scale
+        spreads = np.nan_to_num(abs(coarse.variance - fine.variance) / (variance_error + rounding**2))
     share = (lower.below[0] + upper.below[1]) / both.count
     expected = share * (1 - share)
     gaps = abs(upper.below[1] / coarse.count - lower.below[0] / fine.count)
@@ -164,9 +173,9 @@ def fit_orders(levels: Sequence[LevelData]) -> Orders:
     resolutions = np.array(sizes, np.float64)
     noise = 1e-10 * np.sqrt(levels[-1].fine.variance) + 1e-14 * abs(levels[-1].fine.mean)
     means, errors = np.transpose([(s.mean, s.stderr + noise) for s in steps], (1, 2, 0))
-    wobbles = [np.sqrt(np.nan_to_num(s.kurtosis - 1).clip(0) / s.count) for s in steps]
+    relative_errors = [np.sqrt(np.nan_to_num(s.kurtosis - 1).clip(0) / s.count) for s in steps]
     variances = np.transpose([step.variance for step in steps])
-    spreads = variances * np.transpose(wobbles) + noise[:, None] ** 2
+    spreads = variances * np.transpose(relative_errors) + noise[:, None] ** 2
     costs = np.array([level.cost / level.term.count for level in levels[1:]])
     weak = [fit_order(resolutions, *each) for each in zip(means, errors, strict=True)]
     strong = [fit_order(resolutions, *each) for each in zip(variances, spreads, strict=True)]

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 import mlsa_dist as mlsa
 from mlsa_dist import catalog
 from mlsa_dist.outcome import Flag
-from tests.methods.montecarlo.cases import gaussian, levels, linear, once, plan, square
+from tests.methods.montecarlo.cases import finish, gaussian, levels, linear, once, plan, square
 
 
 def floored(x, p):
@@ -36,9 +36,11 @@ def test_a_gap_at_the_quantile():
 
 
 def test_an_infinite_variance():
-    outcome, cost = once("exact-mc", mlsa.Mean(gaussian(), inverse), 0.05)
-    assert Flag.VARIANCE in outcome.flags
-    assert cost < 1e10
+    target = mlsa.Mean(gaussian(), inverse)
+    for seed in range(8):
+        outcome, cost = finish(plan("exact-mc", target, 0.05).rounds(), target, seed)
+        assert outcome.flags == Flag.VARIANCE and "outliers" in outcome.message
+        assert cost < 1e9
 
 
 def test_samples_that_never_vary():
@@ -49,7 +51,7 @@ def test_samples_that_never_vary():
 @pytest.mark.parametrize("name", ["mc", "mlmc", "ml2r"])
 def test_levels_that_do_not_telescope(name):
     outcome, cost = once(name, mlsa.Mean(levels(shift=0.5)), 0.05, max_cost=3e6)
-    assert Flag.BIAS in outcome.flags
+    assert outcome.flags == Flag.BIAS and "do not telescope" in outcome.message
     assert cost <= 3.1e6
 
 
