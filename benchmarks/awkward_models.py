@@ -5,21 +5,14 @@ cause is a fair answer too.
 """
 
 import math
-from typing import NamedTuple
 
 from scipy import stats
 
 import mlsa_dist as mlsa
+from benchmarks.fresh_problems import Problem
 from benchmarks.hard_models import first
 
 normal = stats.norm
-
-
-class Problem(NamedTuple):
-    target: object
-    rmse: float
-    truth: float
-    must: str = "converge"
 
 
 def call_price(spot, strike, variance, growth=0.0):

@@ -1,16 +1,32 @@
-"""The true RMSE, coverage and cost of `solve` over many seeds, as a Markdown table.
+"""The table of trust: the true RMSE, coverage and cost of `solve` over many seeds, in Markdown.
 
-python -m benchmarks.solve [SEEDS] [PATTERN]
+    python -m benchmarks.solve [SEEDS] [PATTERN] [SAMPLING]
+    python -m benchmarks.solve named [SEEDS] [PATTERN]
+
+A row passes if the runs that converged have an RMSE within 1.15 times the target and cover at least
+92%, none is off by more than 6 times, and at least 95% converged where a user expects a number.
+With few seeds, a row fails only if it misses a limit by more than chance allows.
+
+`named` compares the cost of `solve` on independent samples with that of each Monte Carlo method.
 """
 
 import re
 import sys
+from contextlib import suppress
 
 import numpy as np
+from scipy import stats
 
 import mlsa_dist as mlsa
+from benchmarks import awkward_models, fresh_problems
+from benchmarks.functions import replica
 from benchmarks.hard_models import Trial, trials
+from mlsa_dist.errors import SampleError
 
+NAMED = ("mc", "romberg-mc", "multistep", "mlmc", "ml2r")
+MAX_COST = 2e9
+CHANCE = 0.002
+"""That of a sound row's failing one limit."""
 CATALOG = [
     ("quadratic-option", "var", 0.0066, {}),
     ("quadratic-option", "es", 0.01, {}),
@@ -38,31 +54,79 @@ def catalog_trials():
         yield f"`{name}`, {kind}", Trial(target, rmse, truth[0] if kind == "es" else truth)
 
 
-def row(name, trial, seeds):
-    """For a vector, the figures are those of its worst component."""
-    runs = [
-        mlsa.solve(trial.target, trial.rmse, s, workers=1, progress=False) for s in range(seeds)
-    ]
-    estimates = np.array([run.estimate for run in runs]).reshape(seeds, -1)
-    low, high = np.array([run.interval() for run in runs]).reshape(seeds, 2, -1).swapaxes(0, 1)
-    squares = ((estimates - trial.truth) / trial.rmse) ** 2
-    squares = squares[:, squares.mean(0).argmax()]
-    rmse = np.sqrt(squares.mean())
-    error = squares.std() / np.sqrt(seeds) / (2 * rmse)
-    covered = ((low <= trial.truth) & (trial.truth <= high)).mean(0).min()
-    cost, seconds = (np.mean([getattr(run, key) for run in runs]) for key in ("cost", "seconds"))
-    cells = [name, f"{trial.rmse:g}", f"{rmse:.2f} ± {error:.2f}", f"{covered:.1%}"]
-    cells += [f"{sum(run.converged for run in runs)}", f"{cost:.2g}", f"{seconds:.2f}"]
-    return f"| {' | '.join(cells)} |"
+def all_trials():
+    return {
+        **dict(catalog_trials()),
+        **trials(),
+        **awkward_models.problems(),
+        **fresh_problems.problems(),
+    }
 
 
-def main(seeds="200", pattern=""):
-    print("| Problem | Target | RMSE / target | Coverage | Converged | Cost | CPU s |")
+def passes(errors, covered, seeds, must):
+    """`errors` are those of the runs that converged, in units of the target."""
+    count = len(errors)
+    if must == "converge" and stats.binom.cdf(count, seeds, 0.95) < CHANCE:
+        return False
+    return not count or (
+        stats.chi2.sf(np.sum(errors**2) / 1.15**2, count) > CHANCE
+        and stats.binom.cdf(round(covered * count), count, 0.92) > CHANCE
+        and abs(errors).max() <= 6
+    )
+
+
+def row(name, trial, seeds, sampling="auto"):
+    """For a vector, the figures are those of its worst component. An error counts as a flag."""
+    outcomes, costs = [], []
+    for seed in range(seeds):
+        with suppress(SampleError):
+            settings = {"max_cost": MAX_COST, "sampling": sampling}
+            outcome, cost = replica(trial.target, "auto", trial.rmse, seed, **settings)
+            outcomes.append(outcome)
+            costs.append(cost)
+    sure, size = [each for each in outcomes if not each.flags], np.size(trial.truth)
+    errors, covered, figures = np.empty(0), 1.0, ["", "", ""]
+    if sure:
+        errors = np.array([each.estimate[:size] for each in sure]) - trial.truth
+        margins = [1.96 * each.stderr[:size] + each.extras["bias"].values[:size] for each in sure]
+        covered = (abs(errors) <= margins).mean(axis=0).min()
+        errors = errors[:, (errors**2).mean(axis=0).argmax()] / trial.rmse
+        figures = [
+            f"{np.sqrt(np.mean(errors**2)):.2f}",
+            f"{abs(errors).max():.1f}",
+            f"{covered:.0%}",
+        ]
+    passed = passes(errors, covered, seeds, getattr(trial, "must", "converge"))
+    cells = [name, f"{trial.rmse:.3g}", *figures, str(len(sure)), f"{np.mean(costs):.1e}" if costs else ""]
+    return f"| {' | '.join(cells)} |{'' if passed else ' FAILS'}"
+
+
+def named(seeds="20", pattern=""):
+    print(f"| Problem | `solve` | {' | '.join(f'`{name}`' for name in NAMED)} | `solve` / best |")
+    print("|---|" + "--:|" * (2 + len(NAMED)))
+    for name, (target, rmse, _) in catalog_trials():
+        if target.kind == "root" or not re.search(pattern, name):
+            continue
+        costs = [
+            np.mean(
+                [replica(target, method, rmse, s, sampling="random")[1] for s in range(int(seeds))]
+            )
+            for method in ("auto", *NAMED)
+        ]
+        cells = [name, *(f"{cost:.1e}" for cost in costs), f"{costs[0] / min(costs[1:]):.2f}"]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main(seeds="200", pattern="", sampling="auto"):
+    print("| Problem | Target | RMSE / target | Worst | Coverage | Converged | Cost |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for name, trial in [*catalog_trials(), *trials().items()]:
+    for name, trial in all_trials().items():
         if re.search(pattern, name):
-            print(row(name, trial, int(seeds)), flush=True)
+            print(row(name, trial, int(seeds), sampling), flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if sys.argv[1:2] == ["named"]:
+        named(*sys.argv[2:])
+    else:
+        main(*sys.argv[1:])

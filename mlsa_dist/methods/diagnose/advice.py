@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsa_dist.methods.core.telescoping import LIMIT
 from mlsa_dist.methods.diagnose.levels import Joint, LevelData, Orders
-from mlsa_dist.models import Leg, LevelModel, Model
+from mlsa_dist.models import Leg, Model
 
 _KURTOSIS = 100
 

@@ -15,7 +15,7 @@ from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.summary import Batch, Part, Probe
 from mlsa_dist.methods.core.tally import Block, Source, Tally, draw
 from mlsa_dist.methods.core.terms import Term
-from mlsa_dist.methods.moments import Moments, split_samples
+from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Expectation, TailRisk, Target
@@ -134,7 +134,9 @@ def joint(lower: LevelData, upper: LevelData) -> Joint:
         return Joint(coarse.mean - fine.mean, error, np.zeros_like(error))
     with np.errstate(all="ignore"):
         variance_error = np.sqrt(np.maximum(both.kurtosis - 1, 1.0)) * both.variance * scale
-        spreads = np.nan_to_num(abs(coarse.variance - fine.variance) / (variance_error + rounding**2))
+        spreads = np.nan_to_num(
+            abs(coarse.variance - fine.variance) / (variance_error + rounding**2)
+        )
     share = (lower.below[0] + upper.below[1]) / both.count
     expected = share * (1 - share)
     gaps = abs(upper.below[1] / coarse.count - lower.below[0] / fine.count)

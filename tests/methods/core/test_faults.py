@@ -107,6 +107,8 @@ def test_max_cost_is_in_the_unit_of_the_cost_that_is_reported(name):
 
 
 def test_a_simulator_that_uses_no_random_number_is_believed():
-    model = simulator(lambda level, n, rng: (np.full(n, 0.5**level), np.full(n, 0.5 ** (level - 1))))
+    model = simulator(
+        lambda level, n, rng: (np.full(n, 0.5**level), np.full(n, 0.5 ** (level - 1)))
+    )
     outcome, _ = outcome_of("auto", model)
     assert not outcome.flags and abs(outcome.estimate[0]) < RMSE

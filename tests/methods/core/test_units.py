@@ -57,7 +57,9 @@ def powers_of_ten(most):
 @pytest.mark.parametrize("scheme", ["euler", "milstein", "tamed", "implicit"])
 @pytest.mark.parametrize("kind", ["mean", "probability", "var", "es", "root", "function"])
 @settings(derandomize=True, deadline=None, max_examples=3, database=None)
-@given(powers_of_ten(8), powers_of_ten(4), powers_of_ten(8), st.floats(-1e3, 1e3), st.floats(-1e5, 1e5))
+@given(
+    powers_of_ten(8), powers_of_ten(4), powers_of_ten(8), st.floats(-1e3, 1e3), st.floats(-1e5, 1e5)
+)
 def test_rescaling_and_shifting_change_nothing(kind, scheme, unit, horizon, scale, origin, shift):
     origin, shift = origin * unit, shift * scale
     params = {"unit": unit, "origin": origin, "horizon": horizon, "scale": scale, "shift": shift}
