@@ -45,6 +45,8 @@ def repair(found: Inspection) -> None:
         if name not in found.by_cell:
             group.replace(name, values)
     group.flush()
+    if not found.root.checked:  # only a root with a checksum is believed against the coordinates
+        group.publish()
     clear_cells(group, np.argwhere(found.lost | found.littered), status=False)
 
 

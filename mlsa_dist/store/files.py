@@ -2,12 +2,14 @@
 
 import errno
 import os
+import shutil
 import time
 import uuid
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -58,8 +60,23 @@ class Files(ABC):
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds."""
 
+    def remove_folder(self, folder: str) -> None:
+        for name in self.names(folder):
+            self.remove(f"{folder}/{name}")
+
     def barrier(self) -> None:  # noqa: B027
         """Make the writes so far survive a power cut, ahead of any later one."""
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
+        """Work on files side by side, since syncs, gets and puts mostly wait."""
+        if threads == 1:
+            return list(map(function, items))
+        with ThreadPoolExecutor(threads, "mlsa-files") as pool:
+            try:
+                return list(pool.map(function, items))
+            except BaseException:
+                self.patience = 0.0  # or an interrupt would wait for every thread's retries
+                raise
 
 
 def _once_free(action: Callable[[], T]) -> T:
@@ -115,8 +132,9 @@ class LocalFiles(Files):
         path = self.path / key
         _once_free(lambda: path.unlink(missing_ok=True))
         self._touched.add(path.parent)
-        with suppress(OSError):  # zarr warns of an empty folder
-            path.parent.rmdir()
+
+    def remove_folder(self, folder: str) -> None:
+        shutil.rmtree(self.path / folder, ignore_errors=True)
 
     def names(self, folder: str = "") -> list[str]:
         path = self.path / folder

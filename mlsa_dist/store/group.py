@@ -9,7 +9,6 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +23,7 @@ from mlsa_dist.store.root import ALTERED, ROOT, UNREADABLE, Root, unusable, writ
 _ZSTD = {"level": 1, "checksum": True}
 _COMPRESSOR = {"name": "zstd", "configuration": _ZSTD}
 _KEYS = {"name": "default", "configuration": {"separator": "."}}
+_WRITERS = 8
 _FILLS: dict[str, Any] = {"float64": math.nan, "string": ""}
 
 Index = tuple[int, ...]
@@ -223,13 +223,15 @@ class Group:
         """Write what is staged, in no particular order, and ahead of all that follows."""
         files, staged, self._staged = self.files, self._staged, {}
 
-        def put(key: str, data: bytes | None) -> None:
-            files.remove(key) if data is None else files.write(key, data)
+        def put(key: str) -> None:
+            if (data := staged[key]) is None:
+                files.remove(key)
+            else:
+                files.write(key, data)
 
         if staged:
             self._check_writer()
-            with ThreadPoolExecutor(8, "mlsa-write") as pool:  # syncs and puts mostly wait
-                list(pool.map(put, staged, staged.values()))
+            files.map(put, staged, _WRITERS)
             files.barrier()
 
     def _check_writer(self) -> None:
@@ -248,6 +250,5 @@ class Group:
         write_root(self.files, self.attrs, arrays)
         self._published = arrays
         for name in self._listed - arrays.keys():  # the coordinate of a method that was dropped
-            for key in sorted(self.files.names(name), key=ROOT.__ne__):
-                self.files.remove(f"{name}/{key}")
+            self.files.remove_folder(name)
         self._listed = set(arrays)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,6 +70,8 @@ class Inspection:
         self.group = group = Group(files, root)
         if not {"status", "estimate", *CELL} <= group.variables.keys():
             raise unusable(files, ALTERED)
+        if "revision" in group.variables:  # version 0.1 resets the fill value when it writes
+            group.variables["revision"] = replace(group.variables["revision"], fill=1)
         self.damage = dict(root.damage)
         """What is wrong with each damaged file."""
         self.values: dict[str, Array] = {}
@@ -94,10 +96,7 @@ class Inspection:
         self.status[:, self.ignored] = Status.PENDING
 
     def _map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-        if self.group.files.readers == 1:
-            return list(map(function, items))
-        with ThreadPoolExecutor(self.group.files.readers, "mlsa-read") as pool:
-            return list(pool.map(function, items))
+        return self.group.files.map(function, items, self.group.files.readers)
 
     def _chunk(self, name: str, index: Index) -> Array | None:
         key = chunk_key(name, index)
@@ -156,7 +155,7 @@ class Inspection:
         """An array's own `zarr.json`, which tools read that do not look at the root's."""
         key, sizes = f"{name}/{ROOT}", self.group.sizes
         data, variable = self.group.files.read(key), self.group.variables[name]
-        expected = variable.metadata(sizes)
+        expected = variable.metadata(sizes) | {"fill_value": self.root.arrays[name]["fill_value"]}
         with suppress(TypeError, ValueError):  # a writer that is growing it comes here first
             pairs = zip(parse(data, "shape"), expected.pop("shape"), strict=True)
             if contains(parse(data), expected) and (

@@ -126,6 +126,12 @@ def _choose(files: Files) -> Root | None:
         return Root(root, False, {}) if ours else None
     if ours and (contains(root, copy) or _arrays(root).keys() > _arrays(copy).keys()):
         return Root(root, False, {})  # another tool has added to it
+    if (
+        ours
+        and "checksum" not in root["attributes"]
+        and root["attributes"] == Root(copy, True, {}).attrs
+    ):
+        return Root(copy, True, {})  # the first writer since version 0.1 was stopped half way
     if parse(data, "attributes", "format_version") == FORMAT_VERSION + 1:
         return Root(root, False, {})  # the next format need not keep a copy up to date
     return Root(copy, True, {ROOT: fault(data)})

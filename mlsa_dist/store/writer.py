@@ -1,8 +1,10 @@
 """Opening a store for a run, extending it, and committing results to it."""
 
 import logging
+import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -213,7 +215,8 @@ class Store:
         """Build the store beside its place and move it in, so that no half of one is ever seen."""
         assert isinstance(self._files, LocalFiles)
         path = self._files.path.resolve()
-        staging = LocalFiles(path.with_name(f".mlsa-{uuid.uuid4().hex[:12]}"))
+        prefix = f".mlsa-{zlib.crc32(os.fsencode(path.name)):08x}-"
+        staging = LocalFiles(path.with_name(prefix + uuid.uuid4().hex[:12]))
         overtaken = InputError(f"Another run has just begun writing to {path}.")
         try:
             (staging.path / PRIVATE).mkdir(parents=True)
@@ -232,6 +235,8 @@ class Store:
         self._lock = lock.acquire(self._files)
         if self._files.read(ROOT) != written:
             raise overtaken
+        for abandoned in path.parent.glob(f"{prefix}*"):  # by runs that were killed at this point
+            shutil.rmtree(abandoned, ignore_errors=True)
 
     def commit(self, commit: Commit) -> None:
         """Make results durable: shapes first, then data, then status, then checksums."""

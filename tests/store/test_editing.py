@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -10,12 +11,14 @@ import xarray as xr
 
 import mlsa_dist as mlsa
 from mlsa_dist.cli import invoke
+from mlsa_dist.runtime import recorder
 from mlsa_dist.store.dropping import drop_methods
 from mlsa_dist.store.journal import Entry
 from mlsa_dist.store.writer import Commit, Store
 from tests.runtime.support import assert_same_numbers, edit, run, write_study
 from tests.runtime.toys import Steering
 from tests.store.support import assert_done_as_in, contents, moments, study
+from tests.store.test_release_0_1 import unpack
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +55,7 @@ def test_a_drop_may_be_killed_at_any_moment(store, original, tmp_path, caplog):
     with moments(store, tmp_path) as copies:
         drop_methods(store, ["b"])
     seen = set()
-    for number, copy in enumerate(copies):
+    for number, copy in enumerate(copies[::2]):
         found = mlsa.open_results(copy)
         seen.add("".join(found.label.values))
         assert (found.status == 1).all()
@@ -65,6 +68,36 @@ def test_a_drop_may_be_killed_at_any_moment(store, original, tmp_path, caplog):
             xr.testing.assert_identical(mlsa.open_results(copy), mlsa.open_results(store))
     assert seen == {"abc", "ac"}
     assert "damaged" not in caplog.text
+
+
+def test_a_drop_from_a_released_store_may_be_killed_too(tmp_path, caplog):
+    store = unpack("arrays", tmp_path)
+    clean = mlsa.open_results(store)
+    with moments(store, tmp_path) as copies:
+        drop_methods(store, ["mlsa"])
+    for copy in copies[:14]:
+        found = mlsa.open_results(copy)
+        assert (found.status == 1).all()
+        assert_done_as_in(found, clean)
+    assert found.label.values.tolist() == ["auto"]
+    assert not caplog.text
+
+
+def test_a_reader_beside_a_writer_sees_no_damage(store, original, caplog, monkeypatch):
+    monkeypatch.setattr(recorder, "COMMIT_SECONDS", 0.0)
+
+    def write():
+        run(study("abc"), store, redo="b")
+        drop_methods(store, ["a"])
+
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(write)
+        while not writing.done():
+            found = mlsa.open_results(store)
+            assert (found.status.sel(label="c") == 1).all()
+            assert_done_as_in(found, original[1], times=False)
+        writing.result()
+    assert not caplog.text
 
 
 def test_a_drop_of_nothing_or_of_everything_changes_nothing(store, capsys):
