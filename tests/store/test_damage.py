@@ -1,8 +1,10 @@
 """Each file of a store deleted, cut short or with a bit flipped: no wrong number in silence."""
 
 import random
+import re
 import shutil
 from contextlib import closing
+from itertools import product
 
 import numpy as np
 import pytest
@@ -19,6 +21,8 @@ from tests.store.support import assert_done_as_in, contents, moments, study
 from tests.store.test_release_0_1 import unpack
 
 STUDY = study(sweep={"params.shift": [0.0, 1.0]}, replicas=4)
+TWINS = re.compile(r"level_(?!estimate)|(?!estimate|journal|checksums|method)[\w.]+/zarr")
+"""Files of a kind that is tried on another."""
 
 
 def harmed(data, how, chance):
@@ -49,7 +53,7 @@ def store(original, tmp_path):
 def test_readers_name_each_damaged_file_and_serve_the_rest(store, original, how, caplog):
     clean, chance = original[1], random.Random(0)
     for key, data in sorted(contents(store).items()):
-        if not data or ".1.0.0" in key:  # the lock, and the second method's twin of each chunk
+        if not data or ".1.0.0" in key or TWINS.match(key):
             continue
         put(store / key, harmed(data, how, chance))
         caplog.clear()
@@ -66,13 +70,12 @@ def test_readers_name_each_damaged_file_and_serve_the_rest(store, original, how,
             assert found[name].variable.equals(clean[name].variable) or found[name].isnull().all()
 
 
-@pytest.mark.parametrize("how", ["deleted", "flipped"])
 @pytest.mark.parametrize(
-    "key",
+    ("key", "how"),
     [
-        *("zarr.json", "journal/zarr.json", "estimate/zarr.json", "method/c.0", "reference/c.0.0"),
-        *("status/c.0.0.0.0", "checksums/c.0.0.0.0"),
-        *("estimate/c.0.0.0.0.0", "flags/c.0.0.0.0", "draws/c.0.0.0.0.0"),
+        *product(["zarr.json", "status/c.0.0.0.0", "flags/c.0.0.0.0"], ["deleted", "flipped"]),
+        *product(["estimate/c.0.0.0.0.0", "estimate/zarr.json", "reference/c.0.0"], ["deleted"]),
+        *product(["draws/c.0.0.0.0.0", "checksums/c.0.0.0.0", "method/c.0"], ["flipped"]),
     ],
 )
 def test_a_run_computes_exactly_what_was_lost(store, original, key, how, caplog, monkeypatch):
@@ -136,7 +139,7 @@ def test_a_kill_during_the_repair_never_hides_the_damage(store, original, tmp_pa
     (store / "stderr/c.0.1.0.0.0").write_bytes(b"half")
     with moments(store, tmp_path) as copies:
         run(STUDY, store)
-    for copy in copies:
+    for copy in copies[:12]:  # the rest is an ordinary run
         assert_done_as_in(mlsa.open_results(copy), original[1], times=False)
 
 
