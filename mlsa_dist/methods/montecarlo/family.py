@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -29,6 +29,7 @@ from mlsa_dist.methods.montecarlo.closed_forms import (
     Sized,
 )
 from mlsa_dist.methods.montecarlo.estimator import DesignEstimator, open_quantity
+from mlsa_dist.methods.montecarlo.given_counts import with_counts
 from mlsa_dist.outcome import Outcome
 from mlsa_dist.targets import Expectation, TailRisk, Target
 
@@ -46,6 +47,8 @@ class MonteCarlo(Method):
     """var(Y₀), of one sample without bias."""
     max_cost: float | None = Field(None, gt=0)
     """The run settles for a lower accuracy, and says so, rather than cost more."""
+    samples: tuple[Annotated[int, Field(ge=2)], ...] | None = Field(None, min_length=1)
+    """The samples of each level from the coarsest. They then decide the error, not `accuracy`."""
     sampling: Kind = "random"
     """With "sobol", it takes scrambled Sobol' points, and the error from their randomisations."""
 
@@ -58,6 +61,8 @@ class MonteCarlo(Method):
     def _check_constants(self) -> Self:
         if self.allocation == "measured" and self._given:
             raise ValueError(f"`{self._given[0]}` is for the allocation `closed-form`")
+        if self.samples and (self._given or self.allocation or self.sampling == "sobol"):
+            raise ValueError("`samples` leaves nothing to an `allocation`, its constants or Sobol'")
         if self.sampling == "sobol" and (self._given or self.allocation == "closed-form"):
             raise ValueError(
                 'sampling="sobol" needs the allocation `measured`, because the closed forms and '
@@ -142,6 +147,11 @@ class MonteCarlo(Method):
                 return replace(outcome, message=f"{outcome.message} {_GAVE_UP}".strip())
             return outcome
 
+        if self.samples:
+            self._check_resolution_is_given(ladder)
+            designs = filter(ladder.allows, self.designs(ladder, order))
+            counted = with_counts(designs, self.samples, getattr(self, "finest", None))
+            return Plan(partial(rounds, counted), None, exponent)
         if not self._given and self.allocation != "closed-form":
             return Plan(
                 partial(rounds, partial(DesignEstimator, may_climb=may_climb)), None, exponent
@@ -153,6 +163,13 @@ class MonteCarlo(Method):
         expansion = Expansion(order, given.first or 1.0, given.growth or 1.0)
         fixed = partial(rounds, self._without_pilot(target, sizes(expansion), given))
         return Plan(fixed, next(fixed()) if isinstance(target, Expectation) else None, exponent)
+
+    def _check_resolution_is_given(self, ladder: Ladder) -> None:
+        """With `samples` no pilot chooses the levels, so some setting must place them."""
+        names = [n for n in ("resolution", "coarsest", "finest") if n in type(self).model_fields]
+        names = names[:1] if "resolution" in names else names
+        if len(ladder.levels) > 1 and not any(getattr(self, name) for name in names):
+            raise InputError(f"With `samples`, give `{'` or `'.join(names)}` too.")
 
     def _without_pilot(
         self, target: Target, sizes: Sequence[Sized], given: Constants
