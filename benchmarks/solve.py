@@ -97,7 +97,13 @@ def row(name, trial, seeds, sampling="auto"):
             f"{covered:.0%}",
         ]
     passed = passes(errors, covered, seeds, getattr(trial, "must", "converge"))
-    cells = [name, f"{trial.rmse:.3g}", *figures, str(len(sure)), f"{np.mean(costs):.1e}" if costs else ""]
+    cells = [
+        name,
+        f"{trial.rmse:.3g}",
+        *figures,
+        str(len(sure)),
+        f"{np.mean(costs):.1e}" if costs else "",
+    ]
     return f"| {' | '.join(cells)} |{'' if passed else ' FAILS'}"
 
 

@@ -15,7 +15,7 @@ from mlsa_dist.methods.core.allocation import Allocation, room_beside
 from mlsa_dist.methods.core.atoms import ATOM, Contents, LookInside, Ties
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.decay import Bias, remaining_bias
-from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.estimate import Doubt, Estimate, covering_bias
 from mlsa_dist.methods.core.loop import Estimator, refine
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
@@ -123,8 +123,9 @@ class AdaptiveEstimator(Estimator):
         known = quantity.is_linear and tally.count >= self._least
         figures = tally.count, tally.cost, tally.seconds, tally.source.resolution
         level = Level(reading.mean * rmse, variance * rmse * rmse, *figures)
-        stderr, shown = np.sqrt(variance / tally.count) * rmse, bias * (rmse if known else np.inf)
-        estimate = Estimate(level.estimate, stderr, shown, [level], self._describe())
+        stderr, noises = np.sqrt(variance / tally.count), [each.noise for each in self._biases]
+        shown = covering_bias(bias, np.array(noises), stderr) * (rmse if known else np.inf)
+        estimate = Estimate(level.estimate, stderr * rmse, shown, [level], self._describe())
         self.budget.best, steered = quantity.present(estimate), quantity.steered
         return Allocation(
             [tally],

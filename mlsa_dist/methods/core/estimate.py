@@ -10,6 +10,8 @@ import numpy as np
 
 from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
 
+_Z = 1.96
+
 
 class Doubt(Exception):
     """The run cannot vouch for its estimate, and more work would not help or is not allowed."""
@@ -26,6 +28,18 @@ class Doubt(Exception):
             first, *others = map(str, doubts)
             flags = Flag(sum({int(flag) for doubt in doubts for flag in doubt.flag}))
             raise cls(flags, " Also, ".join([first, *others]))
+
+
+def covering_bias(size: Floats, spread: Floats, stderr: Floats) -> Floats:
+    """The bias to report, from its root mean square and its own standard deviation, all in RMSEs.
+
+    An interval adds the bias to 1.96 standard errors. Sobol' points can make those so small that
+    they no longer cover what is unknown of the bias, which is then raised to make up for it.
+    """
+    known = np.sqrt(np.maximum(size**2 - spread**2, 0.0))
+    wanted = known + _Z * (np.hypot(stderr, spread) - stderr)
+    left = np.sqrt(np.maximum(1 - stderr**2, 0.0))
+    return np.copysign(np.fmax(abs(size), np.minimum(wanted, left)), size)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,9 @@ FEWEST = 16
 """Samples of a difference."""
 _LOYALTY = 0.4
 """The price of the design in progress is measured, and the cheapest guess is likely too low."""
+_DISTRUST = 9.0
+"""Among designs that cost nothing more, a squared bias counts so many times a variance. It is only
+inferred, and an even choice would go to the design whose bias is most understated."""
 _PRICINGS = 4
 """Each round of the search for μ cuts its relative error at least threefold."""
 
@@ -200,6 +203,12 @@ class Candidates:
         prices, room = priced(bias), room_beside(bias)
         to_go = np.maximum(prices - sunk, 0.0).sum(axis=1)
         best = int(np.argmin(to_go * np.where(begun, _LOYALTY, 1.0) + 1e-3 * prices.sum(axis=1)))
+        if (free := to_go == 0)[best]:
+            # The samples at hand suffice for several designs, and the most accurate costs no more.
+            noise = present[:, now.steered].T / np.maximum(counts, 1)
+            noise = (noise[:, self._places] * self._weights**2).sum(axis=-1)
+            errors = (_DISTRUST * bias + noise).max(axis=0)
+            best = int(np.argmin(np.where(free, errors, np.inf)))
         needed, flags, alone = float(prices[best].sum()), Flag(0), len(self.designs) == 1
         if not to_go[best] <= now.left:
             # Precision far below a bias that cannot be removed is not worth paying for.

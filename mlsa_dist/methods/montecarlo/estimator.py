@@ -14,7 +14,7 @@ from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.bias import BiasModel, Orders
 from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
 from mlsa_dist.methods.core.checks import heavy_shape, too_heavy
-from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.estimate import Doubt, Estimate, covering_bias
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import Estimator
 from mlsa_dist.methods.core.points import NetLadder
@@ -242,7 +242,8 @@ class DesignEstimator(Estimator):
         }
         stderr = np.sqrt(factors**2 @ (choice.variances / readings.samples)) * rmse
         value = factors @ np.array([level.estimate for level in found])
-        estimate = Estimate(value, stderr, choice.bias * rmse, found, self._describe(), extras)
+        bias = covering_bias(choice.bias, choice.spread, stderr / rmse) * rmse
+        estimate = Estimate(value, stderr, bias, found, self._describe(), extras)
         self.budget.best = self.quantity.present(estimate)
 
     def _describe(self) -> str:
