@@ -6,7 +6,7 @@ cause is a fair answer too.
 
 import math
 
-from scipy import stats
+from scipy import optimize, stats
 
 import mlsa_dist as mlsa
 from benchmarks.fresh_problems import Problem
@@ -77,6 +77,14 @@ def defaults_among_20(u, p):
     return float(count)
 
 
+def stop_loss_retention():
+    """Inner noise flattens the kink, so that the slope on coarse levels is twice the limit's."""
+    model = mlsa.NestedModel(first, lambda y, z, p: y + 3 * z[0], 1, 1, {"retention": 1.0})
+    target = mlsa.Root(model, lambda x, p: 0.05 - max(x - p.retention, 0.0), "retention")
+    truth = optimize.brentq(lambda t: normal.pdf(t) - t * normal.sf(t) - 0.05, 0, 3)
+    return Problem(target, 0.03, truth)
+
+
 def wrong_coarse_samples(level, n, rng, p):
     """The bias is 2^−level, and the coarse sample has twice that of the level below."""
     z = rng.standard_normal(n)
@@ -110,5 +118,6 @@ def problems():
         "Pareto index 1.5, ES 95%": pareto_shortfall(1.5, 1.1, "not mislead"),
         "ES beyond an atom": Problem(put, 0.05, (call_price(100, 65, 0.04) - 35) / 0.05),
         "count of defaults, VaR 99%": Problem(mlsa.ValueAtRisk(loans, 0.99), 0.05, 4.0),
+        "root behind inner noise": stop_loss_retention(),
         "levels that do not telescope": Problem(mlsa.Mean(miscoupled), 0.01, 0.0, "not mislead"),
     }

@@ -84,7 +84,7 @@ def reference(target: Any) -> list[float] | None:
 def option_book(options: int = 1000) -> NestedModel:
     """The model with so many options, whose terms are drawn from a fixed seed."""
     draw = np.random.default_rng(0)
-    spot, vol, drift = draw.uniform([[90], [0.01], [0.03]], [[110], [0.4], [0.3]], (3, STOCKS))
+    spot, vol, drift = draw.uniform([[90.0], [0.01], [0.03]], [[110.0], [0.4], [0.3]], (3, STOCKS))
     stock = draw.integers(STOCKS, size=options)
     expiry, strike = draw.uniform([[1], [80]], [[5], [120]], (2, options))
     growth = RATE - vol[stock] ** 2 / 2

@@ -32,8 +32,9 @@ _SLOPE_ERROR = 0.04
 """The relative error that the Jacobian is measured to. The error bar is in proportion to it."""
 _LONGEST_STEP = 7.0
 """In standard errors. The slope's error over a longer mean step would show in the error bar."""
-_STALE_SLOPE = 8
-"""The slope is measured again once the levels are so many times finer than those it came from."""
+_STALE_SLOPE = 0.15
+"""The slope is measured again on finer levels if it is clearly off there by this share. The error
+bar and the bias are both in proportion to it, and inner noise can double it on a coarse level."""
 _MOST_VALUES = 2**20
 _MOST_MOVES, _MOST_BENDS, _MOST_ESCAPES = 24, 3, 2
 """Fresh starts after which a root is taken to be absent, flat, or outside its domain."""
@@ -65,7 +66,9 @@ class RootOfMean(Quantity):
         super().__init__(_NewtonStep(False, tangent.theta, tangent.inverse))
         self._target, self._tangent = target, tangent
         self._count = pilot_size(target.model, 1024)
-        self._resolution = self._moves = self._bends = self._escapes = 0
+        self._resolution = self._checked = self._moves = self._bends = self._escapes = 0
+        self._least = 0
+        """The resolution below which the slope has been found to differ from the limit's."""
         self._points: list[tuple[Floats, float]] = []
         """Where the pooled samples were taken, and the work of all samples up to there."""
 
@@ -89,21 +92,42 @@ class RootOfMean(Quantity):
         reach = _LONGEST_STEP * estimate.stderr + 1e-12 * np.abs(estimate.value) + 1e-6 * rmse
         moved = np.abs(estimate.value - self._tangent.theta) > 2 * self._tangent.widths + reach
         far = (np.abs(self._steps(estimate)[0]) > reach) | moved
-        deeper = finest.coarsest > _STALE_SLOPE * self._resolution
-        if not (self._escaped or deeper or far.any()):
-            self.probe = _NewtonStep(False, estimate.value, self.probe.inverse)
-            return False
+        if self._resolution and not (self._escaped or far.any()):
+            if not (yield from self._is_stale(budget, estimate.value, finest)):
+                self.probe = _NewtonStep(False, estimate.value, self.probe.inverse)
+                return False
+            self._least = self._checked
         self._moves, self._escapes = self._moves + 1, (self._escapes + 1) * self._escaped
         if self._escapes > _MOST_ESCAPES:
             raise Doubt(Flag.BOUNDARY, _PINNED)
         if self._moves > _MOST_MOVES:
             raise Doubt(Flag.FLAT_ROOT, FLAT)
-        restart = bool(self._escaped or far.any() or not self._resolution)
-        self._resolution = finest.coarsest
+        self._resolution = max(finest.coarsest, self._least)
         yield from self._measure_slope(budget, estimate.value)
-        if restart:
-            self._points.clear()
-        return restart
+        self._points.clear()
+        return True
+
+    def _secants(
+        self, budget: Budget, theta: Floats, move: Floats, resolution: int, count: float
+    ) -> Rounds[Floats]:
+        """The tangent's misses at theta ± move, and their errors, as (2, side, unknown)."""
+        work = 3 * self._target.model.work([Leg(resolution)])
+        count = budget.afford(count, work)
+        fields = theta, resolution, count, math.inf, move, self.probe.inverse
+        found = yield from budget.run_one(Secants("secants", count * work, *fields))
+        return found.reshape(2, 2, -1)
+
+    def _is_stale(self, budget: Budget, theta: Floats, finest: Term) -> Rounds[bool]:
+        """Whether the slope is another beyond the finest level, once that level is a new one."""
+        model = self._target.model
+        if finest.resolution <= max(self._checked, 1):
+            return False
+        self._checked = finest.resolution * (1 if model.fixed_ratio else 2)
+        move, count = self._tangent.widths / 2, max(self._count / 4, 16)
+        misses, errors = yield from self._secants(budget, theta, move, self._checked, count)
+        return bool(
+            (abs(misses[0] - misses[1]) > 2 * _STALE_SLOPE * move + 2 * errors.sum(0)).any()
+        )
 
     def _measure_slope(self, budget: Budget, theta: Floats) -> Rounds[None]:
         target, start = self._target, self._tangent._replace(theta=theta)
@@ -133,11 +157,8 @@ class RootOfMean(Quantity):
         units = np.where(stderr > 0, stderr, np.inf)
         size, length = np.abs(step[0] / units).max(), max((step[1] / units).max(), 3.0)
         move = length * (step[0] / size if size else stderr)
-        work = 3 * self._target.model.work([Leg(self._resolution)])
-        count = budget.afford(self._count, work)
-        fields = estimate.value, self._resolution, count, math.inf, move, self.probe.inverse
-        found = yield from budget.run_one(Secants("secants", count * work, *fields))
-        misses, errors = found.reshape(2, 2, -1)
+        sample = self._resolution, self._count
+        misses, errors = yield from self._secants(budget, estimate.value, move, *sample)
         if (np.abs(misses) <= 0.25 * length * stderr + 3 * errors).all():
             return True
         self._bends, self._resolution = self._bends + 1, 0

@@ -112,7 +112,7 @@ def _is_constant(budget: Budget, allocation: Allocation) -> Rounds[bool]:
     A payoff may have a kink anywhere, and rare inner events cannot be provoked. So neither a payoff
     nor a nested loss of zero is ever believed.
     """
-    target, silent = budget.target, (allocation.variances <= _UNVARIED).all(axis=0)
+    target, silent = budget.target, np.asarray((allocation.variances <= _UNVARIED).all(axis=0))
     if not target.model.is_compiled or target.function is not None:
         return False
     if len(silent) != target.program.outputs:

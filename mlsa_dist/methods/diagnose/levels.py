@@ -73,7 +73,7 @@ class _Watched(Source):
         views = [(c, float(i == 0), float(i == coarse)) for i, c in enumerate(self.term.shares)]
         for x in sampler.chunks(block.samples):
             y = x if smoothed else _integrand(target, x, self.marks[-1])
-            below = (x[[0, coarse], None] <= marks).reshape(-1, x.shape[-1])
+            below = (x[[0, coarse], None] <= marks).reshape(-1, x.shape[-1]).astype(np.float64)
             yield Batch(x.shape[-1], list(map(Part, y, views)), sampler.cost - counted, below)
             counted = sampler.cost
 

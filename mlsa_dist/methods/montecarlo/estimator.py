@@ -307,7 +307,11 @@ class DesignEstimator(Estimator):
 
     def allocate(self, allocation: Allocation) -> Counts:
         self.design = self.choice.design
-        return self.with_rungs(super().allocate(allocation))
+        wanted, choice = self.with_rungs(super().allocate(allocation)), self.choice
+        # A run that cannot reach its accuracy aims at what a small sum buys, by a forecast of what
+        # Sobol' points will gain. If they gain less, it still spends no more.
+        is_hopeless = Flag.BUDGET in choice.flags and self.budget.limit is None
+        return {} if is_hopeless and price(wanted) > 2 * self._left_if_hopeless() else wanted
 
     def coarseness(self) -> list[Doubt]:
         (least, reason), finest = self.ladder.model.coarsest, self.choice.design.finest

@@ -113,7 +113,8 @@ class Bytecode:
 
     def _note_iterator(self, top: int) -> None:
         """A long `for` loop begins with blocks that only pass variables on."""
-        label, renamed = top, {}
+        renamed: dict[str, str] = {}
+        label = top
         while True:
             for statement in self.blocks[label].body:
                 value: Any = statement.value if isinstance(statement, ir.Assign) else None

@@ -126,7 +126,7 @@ def evaluate(emit: Context, name: str, *arguments: Real) -> Real:
     if name in _INSTRUCTIONS:
         return arguments[0].intrinsic(name, *arguments[1:])
     if name == "exp":
-        return exponential(emit, *arguments[:1])
+        return exponential(emit, arguments[0])
     if name not in _FORMULAS:
         if any(argument.width for argument in arguments):
             emit.facts.remarks.setdefault(name, emit.place)
