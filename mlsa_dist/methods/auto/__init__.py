@@ -101,6 +101,10 @@ def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:
     return replace(best, bias=bias, levels=levels, extras=extras)
 
 
+def _for_function(target: Function, max_cost: float | None, kind: KindOrAuto) -> MIMC | MLFA:
+    return (MIMC if target.model.has_levels else MLFA)(max_cost=max_cost, sampling=kind)
+
+
 def search(
     budget: Budget, target: Target, rmse: float, sampling: KindOrAuto = "auto"
 ) -> Rounds[Outcome]:
@@ -110,7 +114,7 @@ def search(
     has not converged, if it has not, and `budget.best.scheme` what was chosen.
     """
     if isinstance(target, Function):
-        method = (MIMC if target.model.has_levels else MLFA)(max_cost=budget.limit)
+        method = _for_function(target, budget.limit, sampling)
         method.check(target)
         return (yield from method.search(budget, target, rmse))
     yield from concluded(budget, _estimate(budget, target, rmse, sampling))
@@ -132,8 +136,7 @@ class Auto(Method):
     def plan(self, target: Target, accuracy: float) -> Plan:
         check_kind(self.sampling, target.model)
         if isinstance(target, Function):
-            method = MIMC if target.model.has_levels else MLFA
-            return method(max_cost=self.max_cost).plan(target, accuracy)
+            return _for_function(target, self.max_cost, self.sampling).plan(target, accuracy)
 
         def rounds() -> Rounds[Outcome]:
             return search(Budget(target, self.max_cost), target, accuracy, self.sampling)

@@ -156,9 +156,12 @@ class Tally:
         return groups * step * -(-points // step)
 
     def leave_idle_points(self) -> None:
-        """Go on with independent samples, if Sobol' points are optional and have gained nothing."""
-        points = self.points
-        if self.sampling.optional and points >= _JUDGED and points ** (self.rate - 1) < _GAIN:
+        """Go on with independent samples, if Sobol' points are optional and have gained nothing.
+
+        Inner Sobol' points are never left: they set the level's mean, which the others cancel.
+        """
+        points, may_leave = self.points, self.sampling.optional and not self.sampling.inner_points
+        if may_leave and points >= _JUDGED and points ** (self.rate - 1) < _GAIN:
             self.sampling = replace(self.sampling, randomisations=0, stream=None, optional=False)
             self.views = [view.merged() for view in self.views]
             self.rate = 1.0

@@ -98,7 +98,7 @@ class IndexSetEstimator(Estimator):
             return {}
         indices, left = self.hierarchy.first_indices(), self.budget.left
         works = np.cumsum([self.hierarchy.work(index) for index in indices])
-        samples = int(max(min(FIRST_SAMPLES, left / works[-1]), 2))
+        samples = int(max(min(FIRST_SAMPLES, left / works[-1]), self.sampling.groups, 2))
         return self._counts(
             dict.fromkeys(indices[: max(np.sum(samples * works <= left), 1)], samples)
         )

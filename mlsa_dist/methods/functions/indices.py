@@ -25,6 +25,10 @@ from mlsa_dist.targets import Function
 Index = tuple[int, ...]
 """The level of each axis of the grid (one for a tensor grid), and last the level of resolution."""
 
+_MOST_RANDOMISED_NODES = 2**14
+"""A larger grid takes independent samples. It has too few of them for Sobol' points to gain, and
+its sums for each randomisation would take several times the memory of all else."""
+
 
 def moved(index: Index, axis: int, by: int) -> Index:
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])
@@ -123,6 +127,8 @@ class IndexTally(Tally):
         self.difference, self.coupling = hierarchy.difference(index), hierarchy.coupling(index)
         name = f"{hierarchy.name}-index={'.'.join(map(str, index))}"
         source = StencilSource(self.difference, self.coupling)
+        if self.difference.rows > _MOST_RANDOMISED_NODES and not sampling.inner_points:
+            sampling = INDEPENDENT
         super().__init__(name, source, hierarchy.work(index), sampling)
         # Without a grid the basis is the same at every point, and so is remembered once.
         at = ((0.5,) * len(hierarchy.point),) if hierarchy.point else hierarchy.components

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal
@@ -22,11 +22,15 @@ from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Method, Plan, Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
+from mlsa_dist.methods.core.evenness import RANDOMISATIONS
 from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.points import KindOrAuto, check_kind, open_sampling
+from mlsa_dist.methods.core.sampling import Sampling
 from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator, too_large
 from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally
 from mlsa_dist.methods.functions.pilot import Resolutions, choose_resolutions
 from mlsa_dist.methods.functions.sampling import Coupling
+from mlsa_dist.models import EXACT
 from mlsa_dist.outcome import Extra, Flag, Floats, Level, Outcome
 from mlsa_dist.patches import Levels, Patch, evaluate
 from mlsa_dist.surface import hats, to_unit
@@ -38,6 +42,8 @@ _RACE_SHARE = 0.05
 """Of `max_cost`."""
 _LAP = 4.0
 """From one comparison of the two grids to the next, the error falls by this factor."""
+_VARIANCE_ORDERS = {"smooth": 4, "lipschitz": 3, "digital": 1}
+"""s, where the variance of an interpolation difference is of order Δθ^s."""
 
 
 class FunctionMethod(Method):
@@ -49,6 +55,9 @@ class FunctionMethod(Method):
     """Stop at this cost, with the best surface so far and a flag."""
     max_nodes: int = Field(500_000, ge=1, le=2**24)
     """The most nodes in all the grids of one replica, which bounds its memory."""
+    sampling: KindOrAuto = "random"
+    """With "sobol", it takes scrambled Sobol' points, and the error from their randomisations.
+    With "auto", each index keeps them only if they are seen to gain."""
 
     def _function(self, target: Target) -> Function:
         if not isinstance(target, Function):
@@ -73,8 +82,26 @@ class FunctionMethod(Method):
         """One run. It leaves its estimate in `budget.best`, and any doubt in `budget.doubt`."""
 
     def plan(self, target: Target, accuracy: float) -> Plan:
-        self.check(function := self._function(target))
-        return Plan(lambda: self.search(Budget(target, self.max_cost), function, accuracy))
+        function = self._function(target)
+        check_kind(self.sampling, target.model)
+        self.check(function)
+
+        def rounds() -> Rounds[Outcome]:
+            return self.search(Budget(target, self.max_cost), function, accuracy)
+
+        # With Sobol' points the rate depends on how smooth the model is.
+        is_random = self.sampling == "random" or target.model.sobol_obstacle
+        return Plan(rounds, None, self.cost_exponent(function) if is_random else math.nan)
+
+    @abstractmethod
+    def cost_exponent(self, target: Function) -> float:
+        """The theory's, with independent samples."""
+
+    def _sampling(self, budget: Budget, resolutions: Resolutions) -> Rounds[Sampling]:
+        """Inner samples are Sobol' points too where they come in powers of 2."""
+        sizes = resolutions.coarsest, resolutions.ratio
+        nets = budget.target.model.has_inner_samples and all(n and not n & (n - 1) for n in sizes)
+        return open_sampling(budget, self.sampling, nets)
 
     def _check_cost(self, target: Function, least: float) -> None:
         if self.max_cost is not None and self.max_cost < least and not target.model.cost_is_time:
@@ -110,20 +137,40 @@ class Multilevel(FunctionMethod):
     grid: Literal["auto", "sparse", "tensor"] = "auto"
     """A sparse grid gives each parameter a level of its own, and a tensor grid refines all alike.
     By default both begin, and the cheaper goes on."""
+    regularity: Literal["smooth", "lipschitz", "digital"] = "lipschitz"
+    """That of the payoff. It picks the theory's slope for tables and figures, and nothing else."""
+
+    def cost_exponent(self, target: Function) -> float:
+        """That of De Angelis, Giles and Reisinger for a tensor grid.
+
+        The costliest indices refine the grid alone, or the resolution with it so that the error of
+        a path stays as large as a cell. On a smooth payoff a sparse grid is like one parameter.
+        """
+        is_smooth = self.regularity == "smooth"
+        axes = 1 if is_smooth and self.grid != "tensor" else len(target.over)
+        excess = axes - _VARIANCE_ORDERS[self.regularity]
+        exponent = 2 + max(excess / 2, 0.0)
+        if self._least_resolutions(target).coarsest == EXACT or not target.model.has_levels:
+            return exponent
+        if math.isnan(steps := 2 / target.model.strong_order):  # resolution = cells^steps
+            return math.nan
+        return exponent if is_smooth else max(exponent, 2 + (excess + steps) / (2 + steps))
 
     def check(self, target: Function) -> None:
         least = Hierarchy(target, self.grid == "tensor", self._least_resolutions(target))
         if reason := too_large(least, least.first_indices(), self.max_nodes):
             raise InputError(reason)
-        self._check_cost(target, 2 * least.work(least.origin))
+        samples = RANDOMISATIONS if self.sampling == "sobol" else 2
+        self._check_cost(target, samples * least.work(least.origin))
 
     def search(self, budget: Budget, target: Function, rmse: float) -> Rounds[Outcome]:
         resolutions = yield from self._resolutions(budget, target, rmse)
+        sampling = yield from self._sampling(budget, resolutions)
         hierarchy = Hierarchy(target, self.grid == "tensor", resolutions)
-        first = IndexSetEstimator(budget, hierarchy, rmse, self.max_nodes)
+        first = IndexSetEstimator(budget, hierarchy, rmse, self.max_nodes, sampling=sampling)
         other, second = replace(hierarchy, tensor=True), None
         if self.grid == "auto" and self._is_worth_trying(other, budget):
-            rival = IndexSetEstimator(budget, other, rmse, self.max_nodes)
+            rival = IndexSetEstimator(budget, other, rmse, self.max_nodes, sampling=sampling)
             first, second = yield from _race(first, rival, budget)
         yield from first.rounds()
         if second and first.hierarchy.tensor and first.doubt and Flag.BIAS in first.doubt.flag:
@@ -200,6 +247,13 @@ def surface_outcome(
     return budget.best.outcome(doubt)
 
 
+def points_used(terms: Sequence[IndexTally]) -> str:
+    """The end of a scheme's description."""
+    even = sum(bool(term.sampling.randomisations) for term in terms)
+    where = f" on {even} of the indices" * (even < len(terms))
+    return f", with Sobol' points{where}" if even else ""
+
+
 def _level(term: IndexTally) -> Level:
     deviation: Floats = term.basis @ np.sqrt(term.node_variances)
     resolution = term.coupling.fine or math.nan
@@ -219,6 +273,7 @@ def _outcome(budget: Budget, run: IndexSetEstimator) -> Outcome:
     scheme = f"{len(terms)} indices on a {run.hierarchy.name} grid of {nodes:,} nodes"
     if run.hierarchy.has_levels:
         scheme += f", at resolutions from {terms[0].coupling.fine:,} to {terms[-1].coupling.fine:,}"
+    scheme += points_used(terms)
     bias, grid = run.frontier.pointwise(run.bias), Extra(("level", "parameter"), grids)
     found = partial(Estimate, bias=bias, levels=list(map(_level, terms)), scheme=scheme)
     return surface_outcome(budget, list(patches.values()), found, run.doubt, level_grid=grid)

@@ -21,7 +21,7 @@ from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
 from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator
 from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally, moved
-from mlsa_dist.methods.functions.multilevel import Discretised, surface_outcome
+from mlsa_dist.methods.functions.multilevel import Discretised, points_used, surface_outcome
 from mlsa_dist.methods.functions.stencils import Difference, Point
 from mlsa_dist.outcome import Flag, Floats, Level, Outcome
 from mlsa_dist.patches import Levels, Patch, evaluate, shape_of
@@ -50,6 +50,10 @@ class NodewiseMLMC(Discretised):
         first = FIRST_SAMPLES * sum(map(least.work, least.first_indices()))
         self._check_cost(target, 2 * first * math.prod(shape_of(levels)))
 
+    def cost_exponent(self, target: Function) -> float:
+        """That of MLMC on a Lipschitz payoff, at each of ε^(−1/2) nodes along every axis."""
+        return math.nan if math.isnan(target.model.strong_order) else 2 + len(target.over) / 2
+
     def _too_large(self, levels: Levels) -> str:
         if (size := math.prod(shape_of(levels))) * _NODE_WEIGHT <= self.max_nodes:
             return ""
@@ -61,6 +65,7 @@ class NodewiseMLMC(Discretised):
     def search(self, budget: Budget, target: Function, rmse: float) -> Rounds[Outcome]:
         levels = (_FIRST_LEVEL,) * len(target.over)
         resolutions = yield from self._resolutions(budget, target, rmse)
+        sampling = yield from self._sampling(budget, resolutions)
         # Independent errors at the nodes keep this share of their variance over the box.
         averaging = (2 / 3) ** len(levels)
         done: dict[Point, IndexSetEstimator] = {}
@@ -71,7 +76,7 @@ class NodewiseMLMC(Discretised):
             for point, share in zip(new, shares, strict=True):
                 hierarchy = Hierarchy(target, False, resolutions, point)
                 done[point] = IndexSetEstimator(
-                    share, hierarchy, _NODE_ERROR * rmse, 2**62, averaging
+                    share, hierarchy, _NODE_ERROR * rmse, 2**62, averaging, sampling
                 )
             yield from _together([done[point].rounds() for point in new])
             budget.join(shares)
@@ -148,5 +153,7 @@ def _outcome(
     bias = np.hypot(grid_bias, evaluate(_patches(grid, biases, 0 * biases), points))
     patches = _patches(grid, *_sums([node.terms.values() for node in nodes]))
     sides = " × ".join(map(str, shape_of(grid)))
-    found = partial(Estimate, bias=bias, levels=levels, scheme=f"MLMC at each of {sides} nodes")
+    scheme = f"MLMC at each of {sides} nodes"
+    scheme += points_used([term for node in nodes for term in node.terms.values()])
+    found = partial(Estimate, bias=bias, levels=levels, scheme=scheme)
     return surface_outcome(budget, patches, found, doubt)

@@ -18,6 +18,7 @@ from mlsa_dist.methods.core.tally import Block, Source
 from mlsa_dist.methods.functions.stencils import Stencil, distinct, matrix
 from mlsa_dist.models import EXACT, Leg, Model
 from mlsa_dist.models.compiled import CompiledProgram, CompiledSampler
+from mlsa_dist.models.points import RANDOM, Points
 from mlsa_dist.outcome import Floats
 from mlsa_dist.surface import from_unit
 from mlsa_dist.targets import Function, Target
@@ -70,7 +71,8 @@ class StencilSource(Source):
 
     def batches(self, target: Target, block: Block, stream: Stream) -> Iterator[Batch]:
         assert isinstance(target, Function)
-        nodes = NodeSampler(target, self.stencil.points(), self.coupling, stream)
+        normals = block.sampling.points(block.first, block.samples)
+        nodes = NodeSampler(target, self.stencil.points(), self.coupling, stream, normals)
         rows, each = matrix(self.stencil), work(target, self.stencil, self.coupling)
         coarse = np.full(nodes.legs - 1, -1 / max(nodes.legs - 1, 1))
         for start in range(0, block.samples, nodes.chunk):
@@ -90,7 +92,12 @@ class NodeSampler:
     """Draws the payoff at points of the unit cube. Those with equal dynamics share their paths."""
 
     def __init__(
-        self, target: Function, points: Floats, coupling: Coupling, stream: Stream
+        self,
+        target: Function,
+        points: Floats,
+        coupling: Coupling,
+        stream: Stream,
+        normals: Points = RANDOM,
     ) -> None:
         model, names = target.model, list(target.over)
         self._values = self._path_values = from_unit(target.over, points)
@@ -114,6 +121,7 @@ class NodeSampler:
             [leg for row in range(rows) for leg in coupling.legs(model, row)],
             stream,
             dict(zip(names, self._path_values[:rows].T, strict=True)),
+            points=normals,
         )
 
     @property
