@@ -132,6 +132,7 @@ def _tight_error(curves: dict[int, Curve], rivals: list[int]) -> float:
     close = [error for error in best if error <= best[1] + np.log(2)]
     for error in best[len(close) - 1 :]:
         works = {m: np.nan_to_num(work_to_reach(curves[m], error)[0], nan=np.inf) for m in rivals}
-        if curves[min(works, key=works.__getitem__)].error[0].min() <= error:
+        if (leader := curves[min(works, key=works.__getitem__)]).error[0].min() <= error:
             break
-    return error
+    # The leader's cost is the one that is quoted, so it is measured where that can be.
+    return min(error, float(leader.error[0].max())) if len(leader.columns) > 1 else error

@@ -69,15 +69,25 @@ class Curve:
         slope = self.slope if len(self.columns) > 1 else np.full(DRAWS + 1, self.theory)
         return np.clip(slope, *_SLOPES)
 
+    @cached_property
+    def backward(self) -> Floats:
+        """The slope towards looser errors. Work may have a floor there, such as a pilot's, so it
+        falls no faster than it does between the two loosest accuracies."""
+        if len(self.columns) < 2:
+            return self.onward
+        pair = np.argsort(self.accuracy[0])[-2:]
+        local = np.diff(self.work[:, pair])[:, 0] / np.diff(self.accuracy[0, pair])[0]
+        return np.fmax(self.onward, np.minimum(local, 0.0))
+
     def work_at(self, error: Floats) -> Floats:
         """The log of the least work that reaches a log error, given for each draw.
 
-        Between measured points it is interpolated. Beyond them it follows `onward`.
+        Between measured points it is interpolated. Beyond them it follows `onward` or `backward`.
         """
         order = np.argsort(self.work[0])
         work, reached = self.work[:, order], self.error[:, order]
-        draw, slope = np.arange(len(work)), self.onward
-        enough = reached <= error[:, None]
+        draw, enough = np.arange(len(work)), reached <= error[:, None]
+        slope = np.where(enough.any(axis=1), self.backward, self.onward)
         after = np.where(enough.any(axis=1), enough.argmax(axis=1), reached.argmin(axis=1))
         before = np.maximum(after - 1, 0)
         gap = error - reached[draw, after]

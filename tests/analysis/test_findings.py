@@ -178,3 +178,22 @@ def test_without_a_reference_no_rmse_is_claimed():
     found = summary(synthetic().drop_vars("reference"))
     assert "excludes bias" in found.warnings[0]
     assert "RMSE" not in " ".join([*found.finding, *found.error_table().header, found.legend])
+
+
+def with_floor(replicas):
+    """`piloted` costs 5e4 at every accuracy, and is ten times as accurate as `plain`."""
+    laws = {"piloted": Law(0, price=5e4, bias=0.1, sd=0), "plain": Law(2, 1e3, bias=1, sd=0)}
+    return synthetic(laws, replicas=replicas)
+
+
+@pytest.mark.parametrize("replicas", [4, 50])
+def test_no_cost_is_extrapolated_below_a_floor(replicas):
+    curve = cost_curves(Replicas(with_floor(replicas)))[0]
+    looser = curve.error.max(axis=1) + np.log(3)
+    assert np.exp(curve.work_at(looser)[0]) == pytest.approx(5e4)
+
+
+def test_the_leader_is_quoted_at_an_error_where_it_was_measured():
+    headline, cost, *_ = summary(with_floor(50)).finding
+    assert headline.startswith("At RMSE 0.00625, piloted is the cheapest")
+    assert cost == "piloted needs a cost of 5.00e4 a replica."

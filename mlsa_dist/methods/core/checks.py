@@ -106,6 +106,12 @@ class _Provoke(Job):
         return Result(np.ptp(values[0], axis=-1), sampler.cost)
 
 
+def provoked_ranges(budget: Budget, resolution: int) -> Rounds[Floats]:
+    """How far each output of a compiled model can be made to vary."""
+    legs = (Leg(resolution),)
+    return budget.run_one(_Provoke("provoke", _PROVOKED * budget.target.model.work(legs), legs))
+
+
 def _is_constant(budget: Budget, allocation: Allocation) -> Rounds[bool]:
     """Whether the outputs that have not varied can be taken to be constant, and not just rare.
 
@@ -119,10 +125,7 @@ def _is_constant(budget: Budget, allocation: Allocation) -> Rounds[bool]:
         return False
     if target.model.has_inner_samples and not allocation.readings.mean[0, silent].all():
         return False
-    legs = (Leg(allocation.tallies[-1].source.resolution),)
-    ranges = yield from budget.run_one(
-        _Provoke("provoke", _PROVOKED * target.model.work(legs), legs)
-    )
+    ranges = yield from provoked_ranges(budget, allocation.tallies[-1].source.resolution)
     return not ranges[silent].any()
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import BIAS_SHARE, Allocation, room_beside
 from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.checks import provoked_ranges
 from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.core.loop import Estimator, concluded, refine
 from mlsa_dist.methods.core.quantities import Quantity
@@ -118,7 +119,6 @@ class IndexSetEstimator(Estimator):
         """The least cost of a standard error s is (effort/s)²."""
         noises = dict(zip(self.terms, noise.tolist(), strict=True))
         self.frontier = Frontier(self.hierarchy, self.terms, noises)
-        self.quantity.may_be_constant = not self.hierarchy.axes or any(t.norm for t in terms[1:])
         share = min(self.frontier.bias / self.rmse, math.sqrt(BIAS_SHARE)) ** 2
         least = np.array([self._least, *[FIRST_SAMPLES] * (len(terms) - 1)])
         gain = math.sqrt(self._averaging) / self.rmse
@@ -145,6 +145,19 @@ class IndexSetEstimator(Estimator):
         # What is left of a budget goes to the terms at hand: a new one would be mostly noise.
         self._is_short = price(wanted) > self.budget.left
         return {} if self._is_short else wanted
+
+    def check_variance(self, allocation: Allocation) -> Rounds[Counts]:
+        """One node may well be constant, so the baseline judges all of its nodes together."""
+        believed = not self.hierarchy.axes or bool(self.quantity.may_be_constant)
+        is_flat = not any(term.norm for term in list(self.terms.values())[1:])
+        if not (believed or is_flat or self.has_varied):
+            believed = yield from is_noiseless(self.budget, self.hierarchy)
+        self.quantity.may_be_constant = believed
+        return (yield from super().check_variance(allocation))
+
+    @property
+    def has_varied(self) -> bool:
+        return any(term.variance for term in self.terms.values())
 
     def is_paused(self, allocation: Allocation) -> bool:
         return self.stderr < self._pause
@@ -246,6 +259,13 @@ class IndexSetEstimator(Estimator):
         if not wanted:
             raise Doubt(Flag.BIAS, obstacle)
         return self._counts(wanted)
+
+
+def is_noiseless(budget: Budget, hierarchy: Hierarchy) -> Rounds[bool]:
+    """Whether a payoff that has not varied can be taken to depend on the parameters alone."""
+    if not (model := budget.target.model).is_compiled:
+        return model.is_deterministic
+    return not (yield from provoked_ranges(budget, hierarchy.resolutions.coarsest)).any()
 
 
 def too_large(hierarchy: Hierarchy, indices: Iterable[Index], max_nodes: int) -> str:

@@ -19,7 +19,7 @@ from mlsa_dist.errors import InputError
 from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt, Estimate
-from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator
+from mlsa_dist.methods.functions.estimator import FIRST_SAMPLES, IndexSetEstimator, is_noiseless
 from mlsa_dist.methods.functions.indices import Hierarchy, IndexTally, moved
 from mlsa_dist.methods.functions.multilevel import Discretised, points_used, surface_outcome
 from mlsa_dist.methods.functions.stencils import Difference, Point
@@ -83,6 +83,10 @@ class NodewiseMLMC(Discretised):
             nodes = [done[point] for point in points]
             errors = _interpolation_errors(levels, nodes)
             doubt = next((node.doubt for node in nodes if node.doubt), None)
+            is_silent = not doubt and not any(node.has_varied for node in nodes)
+            if is_silent and not (yield from _is_noiseless(budget, nodes)):
+                reason = "no sample of any node varied, so a rarer event cannot be ruled out."
+                doubt = Doubt(Flag.VARIANCE, reason)
             finer = moved(levels, int(np.argmax(errors)), 1)
             if not doubt and sum(errors) > _GRID_BIAS * rmse:
                 if reason := self._too_large(finer):
@@ -93,6 +97,12 @@ class NodewiseMLMC(Discretised):
                     levels = finer
                     continue
             return _outcome(budget, target, levels, nodes, sum(errors), doubt)
+
+
+def _is_noiseless(budget: Budget, nodes: Sequence[IndexSetEstimator]) -> Rounds[bool]:
+    """A surface that is flat as well is never believed."""
+    values, _ = _sums([node.terms.values() for node in nodes])
+    return bool(np.ptp(values)) and (yield from is_noiseless(budget, nodes[0].hierarchy))
 
 
 def _together(runs: Sequence[Rounds[None]]) -> Rounds[None]:

@@ -55,9 +55,9 @@ def test_standard_errors_match_the_spread_of_replicas(grid, least):
 
 
 def test_the_baseline_meets_its_target_at_many_times_the_cost():
-    known = price("call", 2, 0.2)
+    known = price("call", 2, 0.1)
     squares, covered, cost, flagged = trial(known, "nodewise-mlmc", 3)
-    assert 0.5 < math.sqrt(squares.mean()) / 0.2 < 1.2
+    assert 0.5 < math.sqrt(squares.mean()) / 0.1 < 1.2
     assert covered > 0.9 and not flagged
     assert cost > 4 * trial(known, "mimc", 3)[2]
 
@@ -138,6 +138,7 @@ def drifting(level, n, rng, p):
         (mlsa.LevelModel(drifting, {"a": 0}), None, 0.02, Flag.BIAS, "the bias has not gone"),
         (brownian(a=0), lambda x, p: p.a / x, 0.1, Flag.VARIANCE, "outliers"),
         (brownian(a=0), lambda x, p: max(x - 9, 0.0), 0.1, Flag.VARIANCE, "one value"),
+        (brownian(a=0), lambda x, p: p.a + 1e11 * max(x - 7, 0), 0.01, Flag.VARIANCE, "one value"),
         (brownian(a=0), lambda x, p: x + p.a, 1e-9, Flag.BUDGET, "would cost at least"),
         (brownian(a=0), lambda x, p: x + math.sin(1e9 * p.a), 0.1, Flag.BIAS, "2,049 nodes"),
     ],
