@@ -226,6 +226,8 @@ def solve(
         figures = [surface_of(target.over, outcome), *errors]
     else:
         figures = [_headline(target, each) for each in figures]
+    if sampling == "sobol" and "table_stderr" in outcome.extras:
+        log.warning('sampling="sobol" had no effect: the rows of a table get random samples.')
     if outcome.flags:
         log.warning(outcome.message or "; ".join(outcome.flags.explain()))
     estimate, stderr, bias = figures

@@ -210,7 +210,7 @@ class Biased(MonteCarlo):
         return self._ladder(target, None, False)
 
     def _ladder(self, target: Target, ratio: int | None, antithetic: bool | None) -> Ladder:
-        if target.model.table is not None and target.kind in ("var", "probability"):
+        if target.model.table is not None and target.kind in ("var", "es", "probability"):
             raise InputError(
                 f"`{self.name}` extrapolates a bias that needs a density at the threshold, and the "
                 "rows of a ScenarioTable are atoms. Use `auto`, or `exact-mc` if there is `exact`."

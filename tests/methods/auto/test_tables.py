@@ -30,6 +30,10 @@ def best(x, p):
     return max(x[0], x[1], x[2])
 
 
+def layer(x, p):
+    return min(max(x - 1.0, 0.0), 1.0)
+
+
 def model(loss=noisy, rows=X, weights=None):
     return mlsa.NestedModel(mlsa.ScenarioTable(rows, weights), loss, inner_dim=2)
 
@@ -43,7 +47,8 @@ def cases(x):
     var, es = mlsa.ValueAtRisk, mlsa.ExpectedShortfall
     plain, weighted, choice = model(noisy, x), model(noisy, x, COPIES), model(decisions, x)
     ranked, repeated = np.sort(x), np.sort(np.repeat(x, COPIES))
-    chosen = np.maximum(np.maximum(x, 0.5 * x + 0.2), 0)
+    means = np.array([0 * x, x, 0.5 * x + 0.2])
+    chosen = means.max(axis=0)
     alpha = 1 - 100 / len(repeated)
     return {
         "var": (var(plain, 0.95), 0.03, ranked[379]),
@@ -54,6 +59,8 @@ def cases(x):
         "ties": (var(model(noisy, np.round(x)), 0.9), 0.1, np.round(ranked[359])),
         "rare claims": (var(model(rare_claim, x), 0.95), 0.08, ranked[379]),
         "probability": (mlsa.Probability(plain, below=-1.0), 0.004, (x <= -1).mean()),
+        "probabilities": (mlsa.Probability(choice, above=0.3), 0.004, (means > 0.3).mean(axis=1)),
+        "layer": (mlsa.Mean(plain, layer), 0.005, np.clip(x - 1, 0, 1).mean()),
         "mean": (mlsa.Mean(weighted), 0.01, repeated.mean()),
         "best decision": (mlsa.Mean(choice, best), 0.01, chosen.mean()),
         "its var": (var(choice, 0.7, best), 0.03, np.sort(chosen)[279]),
@@ -69,9 +76,9 @@ def test_the_error_is_the_one_asked_for_and_the_interval_holds_it(name):
         run = solve(target, rmse, seed)
         assert run.converged
         squares += ((run.estimate - truth) / rmse) ** 2
-        covered += run.interval()[0] <= truth <= run.interval()[1]
-    assert squares < stats.chi2.isf(0.001, 10)
-    assert covered >= 8
+        covered += (run.interval()[0] <= truth) & (truth <= run.interval()[1])
+    assert np.max(squares) < stats.chi2.isf(0.001, 10)
+    assert np.min(covered) >= 8
 
 
 def test_quantiles_of_weights_are_those_of_repeated_values():
@@ -110,6 +117,19 @@ def test_a_certain_loss_is_exact_and_a_rare_one_is_sought():
     assert result.estimate == pytest.approx(np.median(X[:3]) + 0.1, abs=0.06)
 
 
+def test_a_row_beside_the_threshold_is_placed_in_each_output():
+    """Extrapolating over inner samples would count the first row as half above."""
+    table = model(decisions, np.array([-0.02, 1.0]))
+    result = solve(mlsa.Probability(table, above=0.01), 0.02)
+    assert result.estimate.tolist() == [0, 0.5, 1]
+
+
+def test_sobol_points_are_said_to_have_no_effect(caplog):
+    target = cases(X)["mean"][0]
+    assert solve(target, 0.1, sampling="sobol").estimate == solve(target, 0.1).estimate
+    assert "had no effect" in caplog.text
+
+
 def test_what_cannot_be_reached_is_flagged():
     target, _, truth = cases(X)["var"]
     short = solve(target, 0.001, max_cost=1e5)
@@ -121,8 +141,9 @@ def test_what_cannot_be_reached_is_flagged():
     assert "tail has an index of about 1." in solve(mlsa.ValueAtRisk(heavy, 0.95), 0.05).message
 
 
+@pytest.mark.parametrize("kind", [mlsa.ValueAtRisk, mlsa.ExpectedShortfall])
 @pytest.mark.parametrize("method", ["mc", "romberg-mc", "multistep", "mlmc", "ml2r"])
-def test_methods_that_need_a_density_refuse_the_atoms_of_a_table(method, tmp_path):
-    study = mlsa.Study(target=mlsa.ValueAtRisk(model(), 0.9), methods=[method], accuracy=0.1)
+def test_methods_that_need_a_density_refuse_the_atoms_of_a_table(method, kind, tmp_path):
+    study = mlsa.Study(target=kind(model(), 0.9), methods=[method], accuracy=0.1)
     with pytest.raises(mlsa.InputError, match=f"`{method}` extrapolates.*ScenarioTable.*`auto`"):
         mlsa.run(study, tmp_path / "s.zarr", workers=1, progress=False)

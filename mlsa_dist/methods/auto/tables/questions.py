@@ -77,6 +77,10 @@ class Question(ABC):
         """(part, row): the weights with which a measured answer averages the rows."""
         raise NotImplementedError
 
+    def offset(self, view: View, draws: int) -> Floats | float:
+        """The error that a measured answer is expected to have, to be taken off it."""
+        return 0.0
+
     def _margin(self, stake: Floats | float) -> Floats:
         """The standard errors at which the risk of misjudging a row is small beside the RMSE,
         if the answer would then be off by `stake`."""
@@ -84,10 +88,11 @@ class Question(ABC):
         return np.sqrt(np.maximum(4 * odds - 2, _LEAST_MARGIN**2))
 
     def _in_doubt(self, gaps: Floats, noise: Floats, stakes: Floats) -> Floats:
-        """(part, row): the noise of the rows that may be on the other side, and else 0."""
-        parts, near = np.nonzero(gaps <= self._margin(stakes.max()) * noise)
-        blur, margins = np.zeros(gaps.shape), self._margin(stakes[near])
-        blur[parts, near] = noise[near] * (gaps[parts, near] <= margins * noise[near])
+        """Shaped as `gaps`: the noise of the rows that may be on the other side, and else 0."""
+        near = np.nonzero(gaps <= self._margin(stakes.max()) * noise)
+        noise, stakes = (np.broadcast_to(each, gaps.shape)[near] for each in (noise, stakes))
+        blur = np.zeros(gaps.shape)
+        blur[near] = noise * (gaps[near] <= self._margin(stakes) * noise)
         return blur
 
     def _simulated(
@@ -207,7 +212,7 @@ class Tails(Question):
 
 
 class Exceedance(Question):
-    """The weight of the rows on one side of a given threshold."""
+    """The weight of the rows on one side of a given threshold, for each output."""
 
     def __init__(self, rows: Rows, rmse: float, target: Probability) -> None:
         super().__init__(rows, rmse)
@@ -218,14 +223,15 @@ class Exceedance(Question):
 
     def blur(self, view: View) -> Floats:
         self.rows.watch(view, np.array([self._target.threshold]))
-        chance = float(self.answer(view)[0])
-        stakes = np.maximum(self.rows.weights, min(chance, 1 - chance))
-        return self._in_doubt(np.abs(view.values - self._target.threshold), view.noise, stakes)
+        chances = self.answer(view)[:, None]
+        stakes = np.maximum(self.rows.weights, np.minimum(chances, 1 - chances))
+        blur = self._in_doubt(np.abs(view.values - self._target.threshold), view.noises, stakes)
+        return view.noise * blur.any(axis=0, keepdims=True)
 
     def _misses(self, view: View, scale: Floats, draws: int) -> Floats:
         target = self._target
-        gaps = np.abs(view.values[0] - target.threshold)
-        chosen = np.flatnonzero(gaps < _WINDOW * scale * view.noise)
+        gaps = np.abs(view.values - target.threshold)
+        chosen = np.flatnonzero((gaps < _WINDOW * scale * view.noises).any(axis=0))
         weights, seen = self.rows.weights[chosen], target.integrand(view.values[:, None, chosen])
         simulated = self._simulated(view, chosen, scale[chosen], draws)
         return np.hstack([(seen - target.integrand(true)) @ weights for true, _ in simulated])
@@ -235,12 +241,13 @@ class Exceedance(Question):
         bias, stderr, reach = _summed(self._misses(view, scale, draws))
         louder = self._misses(view, _LOUDER * scale, draws // 2)
         # A simulation misses the small chance that one heavy row is on the other side.
-        gaps = np.abs(view.values[0] - self._target.threshold)
-        chances = np.nan_to_num(ndtr(-gaps / (scale * view.noise)))
+        gaps = np.abs(view.values - self._target.threshold)
+        chances = np.nan_to_num(ndtr(-gaps / (scale * view.noises)))
         variances = self.rows.weights**2 * chances * (1 - chances)
-        stderr = np.maximum(stderr, math.sqrt(variances.sum()))
-        crowding = 1 - variances.max() / (variances.sum() or 1.0)
-        bias = np.maximum(bias, abs(louder.mean())) + _UNEVEN * crowding * stderr
+        total = variances.sum(axis=1)
+        stderr = np.maximum(stderr, np.sqrt(total))
+        crowding = 1 - variances.max(axis=1) / np.where(total, total, 1.0)
+        bias = np.maximum(bias, abs(louder.mean(axis=1))) + _UNEVEN * crowding * stderr
         return Errors(bias, stderr, reach)
 
     def law_error(self, view: View) -> Floats:
@@ -266,13 +273,21 @@ class Average(Question):
         # The noise itself has a small say, in case the payoff bends where it was not tried.
         return (self.rows.weights * (view.bend + view.noise / 100) / self.rows.counts)[None]
 
-    def errors(self, view: View, resolutions: Floats, draws: int) -> Errors:
+    def _misses(self, view: View, draws: int) -> Floats:
         if view.bend is None:
-            return Errors(*np.zeros((3, len(view.values))))
+            return np.zeros((len(view.values), 1))
         chosen = np.flatnonzero(view.noise)
         simulated = self._simulated(view, chosen, 1.0, draws)
         weights = self.rows.weights[chosen]
-        return _summed(np.hstack([(line - true) @ weights for true, line in simulated]))
+        return np.hstack([(line - true) @ weights for true, line in simulated])
+
+    def errors(self, view: View, resolutions: Floats, draws: int) -> Errors:
+        return _summed(self._misses(view, draws))
+
+    def offset(self, view: View, draws: int) -> Floats:
+        """Noise spreads out the rows that crowd at a kink, so the simulation finds only a part of
+        the bias. Taking that part off leaves the error bar to cover the rest."""
+        return self._misses(view, draws).mean(axis=1)
 
     def law_error(self, view: View) -> Floats:
         weights = self.rows.weights

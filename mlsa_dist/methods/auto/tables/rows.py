@@ -69,8 +69,10 @@ class View(NamedTuple):
 
     values: Floats
     """The payoff of its mean, as (output, row)."""
+    noises: Floats
+    """The standard error of that value, likewise."""
     noise: Floats
-    """The standard error of that value, at its largest over the outputs."""
+    """Its largest over the outputs."""
     errors: Floats
     """The standard errors of its mean, as (loss, row)."""
     bend: Floats | None = None
@@ -164,8 +166,8 @@ class Rows:
 
     def watch(self, view: View, thresholds: Floats) -> None:
         """Note which rows are at these thresholds, whose noise any row in the tail may have."""
-        gaps = (np.abs(view.values[0] - threshold) for threshold in thresholds)
-        self._near = np.flatnonzero(np.any([gap <= _NEAR * view.noise for gap in gaps], axis=0))
+        gaps = np.abs(view.values - thresholds[:, None, None])
+        self._near = np.flatnonzero((gaps <= _NEAR * view.noises).any(axis=(0, 1)))
 
     def payoff(self, means: Floats) -> Floats:
         return self._scenarios.payoffs(means) if self.has_payoff else means
@@ -183,7 +185,7 @@ class Rows:
     def view(self) -> View:
         errors, values = np.sqrt(self.variances() / self.counts), self.payoff(self.means)
         if not self.has_payoff:
-            return View(values, errors.max(axis=0), errors)
+            return View(values, errors, errors.max(axis=0), errors)
         directions = self.mixing.T
         if len(directions) > _MOST_DIRECTIONS:
             shape = _MOST_DIRECTIONS, len(directions)
@@ -195,7 +197,8 @@ class Rows:
             up, down = (self.change(self.means, values, side * step) for side in (1, -1))
             squares += np.maximum(up * up, down * down)
             bend += np.abs(up + down)
-        return View(values, np.sqrt(squares.max(axis=0)) / _REACH, errors, bend.max(axis=0))
+        noises = np.sqrt(squares) / _REACH
+        return View(values, noises, noises.max(axis=0), errors, bend.max(axis=0))
 
     def measured_errors(self, view: View) -> Floats:
         """Of the rows' values as (output, row), from their own samples and with no caution."""

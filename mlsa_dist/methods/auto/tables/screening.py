@@ -26,8 +26,8 @@ from mlsa_dist.targets import Mean, Probability, TailRisk, Target
 
 _FIRST_SAMPLES, _FEWEST_SAMPLES = 16, 4
 """For each row in the first pass, and the fewest that a small budget may cut that to."""
-_FIRST_PASS = 2**14
-"""A short table gets so many in all, to show the loss's variance."""
+_FIRST_PASS = 2**16
+"""A short table gets so many in all. A claim that none of them meets is likely to stay unseen."""
 _EVEN_SHARE = 0.125
 """The share of the work that is spread over all rows, so that a longer run also looks harder for a
 row whose loss is rare and large."""
@@ -59,7 +59,7 @@ def suits_rows(budget: Budget, target: Target) -> bool:
     outputs = target.program.outputs
     if isinstance(target, Mean):
         return target.payoff is None or outputs * outputs * len(table) <= _MOST_SLOPES
-    return isinstance(target, TailRisk | Probability) and outputs == 1
+    return isinstance(target, TailRisk | Probability)
 
 
 class _Screening:
@@ -177,12 +177,12 @@ class _Screening:
         source = Residuals.of(self.rows, self.view, question.shares(self.view), True)
         if source.slopes is not None and not source.slopes.any():
             return  # the payoff is flat in every row that counts
-        count = self._steered
+        count, offset = self._steered, question.offset(self.view, _CAREFUL)
         used = np.hypot(screened.bias, screened.stderr)[:count] ** 2
 
         def report(reading: Reading, variance: Floats) -> None:
             change, added = np.zeros((2, len(screened.value)))
-            change[:count], added[:count] = reading.mean, variance
+            change[:count], added[:count] = reading.mean - offset, variance
             tally = measurement.tally
             level = Level(
                 change, added * tally.count, tally.count, tally.cost, tally.seconds, source.run
