@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mlsa_dist.catalog.discrete import discrete_reference
 from mlsa_dist.catalog.laws import normal_nodes, reference_from
 from mlsa_dist.catalog.problem import Problem
-from mlsa_dist.models import NestedModel
+from mlsa_dist.models import NestedModel, ScenarioTable
 
 TERM, AGE = 30.0, 45.0
 _KNOTS, _EDGES = np.linspace(-6, 6, 17), np.linspace(-6, 6, 151)
@@ -106,6 +107,27 @@ def annuity(steps: int = 360) -> NestedModel:
     return NestedModel(scenario, loss, 5, steps, params, exact)
 
 
+def on_table(rows: int = 10_000, steps: int = 30, seed: int = 0) -> NestedModel:
+    """The model on so many of its own scenarios, as a generator would have written them."""
+    model = annuity(steps)
+    p, u = model.values.attributes(), np.random.default_rng(seed).standard_normal((5, rows))
+    regimes = (shocked(u[0], u[1], u[2], u[3], crisis, p) for crisis in (True, False))
+    # Rounding gives the table one digest on all CPUs, whose exponentials differ in the last bit.
+    columns = np.where(u[4] < special.ndtri(p.crisis), *regimes).round(6)
+    table = ScenarioTable(columns.T).named(("fund", "shift", "vol", "mortality"))
+    return model.with_table(table)
+
+
+def table_reference(target: Any) -> list[float] | None:
+    """From the exact loss of each row, a few thousand rows at a time to bound the memory."""
+    table, p = target.model.table, target.model.values.attributes()
+    if table.rows.shape[1] != 4 or min(table.rows[:, [0, 2]].min(), p.guarantee) <= 0:
+        return None
+    parts = np.array_split(table.rows, len(table) // 4096 + 1)
+    values = np.concatenate([exact(part.T[..., None], p) for part in parts])
+    return discrete_reference(target, values, table.weights)
+
+
 PROBLEMS = [
     Problem(
         name="annuity",
@@ -113,5 +135,12 @@ PROBLEMS = [
         model=annuity(),
         targets={"var": {"alpha": 0.995}, "es": {"alpha": 0.995}},
         reference=reference,
-    )
+    ),
+    Problem(
+        name="annuity-table",
+        description="The annuity on a table of 10,000 scenarios, over 30 years (nested)",
+        model=on_table(),
+        targets={"var": {"alpha": 0.995}, "es": {"alpha": 0.995}},
+        reference=table_reference,
+    ),
 ]

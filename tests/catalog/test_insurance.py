@@ -82,3 +82,12 @@ def test_inner_samples_exact_losses_and_references_agree(name, changed):
 def test_vasicek_refuses_parameters_that_it_cannot_value(params):
     with pytest.raises(InputError, match=f"params.{next(iter(params))}"):
         catalog.get("vasicek-scr").target("var", params)
+
+
+def test_the_annuitys_table_has_the_law_and_the_losses_of_the_model():
+    target = catalog.get("annuity-table").target("es")
+    es, var = reference("annuity-table", "es")
+    assert (es, var) == pytest.approx((14.93, 12.15), abs=1.5)  # three errors of such a table
+    nested, exact = target.sampler([Leg(16), Leg(EXACT)], Stream.named(1)).draw(20_000)[:, 0]
+    for gap in nested - exact, exact - reference("annuity-table", "mean")[0]:
+        assert abs(gap.mean()) < 4 * gap.std() / math.sqrt(len(gap))
