@@ -56,7 +56,7 @@ class CompiledSampler(Sampler):
         width = int(max(fields["normals"], fields["start_normals"]))
         # The normals of a block stay in the L1 cache, and the block stays short.
         most = min(LANES, max(2048 // width, 32), program.block_normals / layout.normals)
-        full = points.sobol or not program.is_narrow
+        full = not (points.narrow and program.is_narrow)
         fields["spread"] = spread_of(int(fields["normals"]), full)
         if width > _WIDE:
             most = _WIDE_LANES if layout.steps or fields["start_normals"] > _WIDE else 1

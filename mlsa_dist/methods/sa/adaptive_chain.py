@@ -27,6 +27,7 @@ from mlsa_dist.methods.sa.chains import Recursion
 from mlsa_dist.methods.sa.quantile_chain import QuantileChain, QuantileRecursion
 from mlsa_dist.methods.sa.steps import Steps
 from mlsa_dist.models.compiled import CompiledSampler
+from mlsa_dist.models.points import FOR_CHAINS
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Target
 
@@ -105,7 +106,7 @@ def _record(rule: Refinement, iterations: int) -> NDArray[np.void]:
 class RefinedRecursion(QuantileRecursion):
     def __init__(self, chain: RefinedChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target)
-        sampler, rule = target.sampler(chain.legs, stream), chain.refinement
+        sampler, rule = target.sampler(chain.legs, stream, points=FOR_CHAINS), chain.refinement
         assert isinstance(sampler, CompiledSampler)
         self._sampler, self._depths = sampler, len(rule.widths[0]) + 1
         self._recent = np.empty(min(self.recent_count, chain.iterations, _MOST_RECENT))

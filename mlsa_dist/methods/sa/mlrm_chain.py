@@ -31,6 +31,7 @@ from mlsa_dist.methods.sa.chains import Recursion, counts_in
 from mlsa_dist.methods.sa.root_recursion import RootJob, RootRecursion, SegmentSums
 from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.models.compiled import CompiledSampler
+from mlsa_dist.models.points import FOR_CHAINS
 from mlsa_dist.outcome import Floats, Level
 from mlsa_dist.targets import Target
 
@@ -159,7 +160,8 @@ class MultilevelRecursion(RootRecursion):
         for level, count in enumerate(schedule.samples(self.done + 1, self._inside)):
             if level == len(self._samplers):
                 stream = self.stream.child(level)
-                self._samplers.append(self.target.sampler(schedule.legs(level), stream))
+                legs = schedule.legs(level)
+                self._samplers.append(self.target.sampler(legs, stream, points=FOR_CHAINS))
                 self._totals.append(np.zeros(2 + 2 * len(self.start)))
             self._samplers[level].vary(varied)
             self._draw(self._samplers[level], count)

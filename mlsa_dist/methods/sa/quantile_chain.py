@@ -17,6 +17,7 @@ from mlsa_dist.kernels.chains.quantile import SCRATCH, State, linear_response, r
 from mlsa_dist.kernels.memory import aligned
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.sa.chains import FORGOTTEN, Chain, ChainReport, Recursion, SampleBuffer
+from mlsa_dist.models.points import FOR_CHAINS
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import TailRisk, Target
 
@@ -157,7 +158,7 @@ class DrawnAhead(QuantileRecursion):
 
     def __init__(self, chain: QuantileChain, target: Target, stream: Stream) -> None:
         super().__init__(chain, target)
-        self._sampler = target.sampler(chain.legs, stream)
+        self._sampler = target.sampler(chain.legs, stream, points=FOR_CHAINS)
         self._samples, self._scratch = (
             SampleBuffer(self._sampler, chain.iterations),
             aligned(SCRATCH),

@@ -21,6 +21,7 @@ from mlsa_dist.methods.sa.chains import Recursion, SampleBuffer
 from mlsa_dist.methods.sa.root_recursion import SLOPE_SAMPLES, RootJob, RootRecursion, SegmentSums
 from mlsa_dist.models import Leg, Sampler
 from mlsa_dist.models.compiled import CompiledProgram
+from mlsa_dist.models.points import FOR_CHAINS
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Ball, Box
@@ -66,7 +67,9 @@ class KernelRecursion(RootRecursion):
         d, self.legs = len(self.start), own_rows(chain.legs)
         self.points = np.array([self.start] * 2)
         self.theta = self.points[0]
-        self.compiled = program.compiled_sampler(self.legs, stream, self.varied(), self.lanes)
+        self.compiled = program.compiled_sampler(
+            self.legs, stream, self.varied(), self.lanes, FOR_CHAINS
+        )
         self.tallies, self._gammas = np.zeros((len(self.ends), root.tally_width(d))), np.empty(256)
         width = target.outputs_program.outputs if self.source == root.OUTPUTS else 0
         fields: Any = self.compiled.params.dtype.fields
@@ -152,7 +155,7 @@ class OnOutputs(KernelRecursion):
 
     def __init__(self, chain: RootJob, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
-        self.sampler = target.outputs_program.sampler(chain.legs, stream)
+        self.sampler = target.outputs_program.sampler(chain.legs, stream, points=FOR_CHAINS)
         self._samples = SampleBuffer(self.sampler, chain.iterations)
 
     def advance(self, count: int) -> None:
@@ -196,7 +199,7 @@ class InBatches(KernelRecursion):
 
     def __init__(self, chain: RootChain, target: Root, stream: Stream) -> None:
         super().__init__(chain, target, stream)
-        self.sampler = target.sampler(self.legs, stream)
+        self.sampler = target.sampler(self.legs, stream, points=FOR_CHAINS)
         self._batch, self._drawn = _NOTHING, 0
 
     def _draw(self) -> None:

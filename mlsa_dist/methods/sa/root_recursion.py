@@ -21,6 +21,7 @@ from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.sa.chains import DRIFT_LIMIT, FORGOTTEN, Chain, ChainReport, Recursion
 from mlsa_dist.methods.slopes import Slope, measure_slope
 from mlsa_dist.models import Leg
+from mlsa_dist.models.points import FOR_CHAINS
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Root, Target
 from mlsa_dist.targets.domains import Box, Domain
@@ -124,7 +125,7 @@ class RootRecursion(Recursion):
         """H at several points on common samples, as (point, output, sample)."""
         legs = [Leg(self.chain.slope_resolution, row) for row in range(len(points))]
         stream = self.stream.child("slope", samples)
-        sampler = self.target.sampler(legs, stream, self.target.varied(points))
+        sampler = self.target.sampler(legs, stream, self.target.varied(points), points=FOR_CHAINS)
         try:
             return sampler.draw(samples)
         finally:
