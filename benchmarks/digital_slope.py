@@ -10,8 +10,9 @@ import sys
 
 import numpy as np
 
-import mlsa_dist as mlsa
 from benchmarks.function_models import price
+from mlsa_dist.methods import all_methods
+from mlsa_dist.runtime import drive
 
 ACCURACIES = np.array([0.8, 0.4, 0.2, 0.1])
 SPACING, STEP = np.exp2(-np.indices((40, 80), dtype=float))
@@ -38,28 +39,30 @@ def ideal_slope(variances, levels):
 
 
 def measured(scheme, smoothing, seeds):
-    """The slope, and at the tightest accuracy the cost, the seconds and the finest resolution."""
+    """The slope, and at the tightest accuracy the cost and the seconds."""
     target = price("digital", {"spot": (80, 120)}, None, scheme, smoothing).target
-    settings = {"workers": 1, "progress": False, "sampling": "random"}
-    runs = [[mlsa.solve(target, e, seed, **settings) for seed in range(seeds)] for e in ACCURACIES]
-    costs = [np.mean([run.cost for run in each]) for each in runs]
-    slope = -np.polyfit(np.log(ACCURACIES), np.log(costs), 1)[0]
-    return slope, costs[-1], np.mean([run.seconds for run in runs[-1]]), runs[-1][0].message
+    efforts = []
+    for accuracy in ACCURACIES:
+        plan = all_methods()["mimc"]().plan(target, accuracy)
+        runs = [drive(plan.rounds(), target, ("digital", seed), workers=1) for seed in range(seeds)]
+        efforts.append(np.mean([run[1:] for run in runs], axis=0))
+    slope = -np.polyfit(np.log(ACCURACIES), np.log(efforts)[:, 0], 1)[0]
+    return slope, *efforts[-1]
 
 
-def main(seeds="5"):
+def main(seeds="20"):
     depths = (6, 8, 12, 20)
     print(f"| Ideal slope, up to | {' | '.join(f'2^{k} steps' for k in depths)} |")
     print("|---" + "|--:" * len(depths) + "|")
     for name, variances in VARIANCES.items():
         print(f"| {name} | {' | '.join(f'{ideal_slope(variances, k):.2f}' for k in depths)} |")
-    print(f"\n| `mimc` | Slope | Cost at ε = {ACCURACIES[-1]} | CPU s | Its last run |")
-    print("|---|--:|--:|--:|---|")
+    print(f"\n| `mimc` | Slope | Cost at ε = {ACCURACIES[-1]} | CPU s |")
+    print("|---|--:|--:|--:|")
     for scheme in ("euler", "milstein"):
         for smoothing in (False, True):
-            slope, cost, seconds, message = measured(scheme, smoothing, int(seeds))
+            slope, cost, seconds = measured(scheme, smoothing, int(seeds))
             name = scheme.title() + ", smoothed" * smoothing
-            print(f"| {name} | {slope:.2f} | {cost:.2g} | {seconds:.2f} | {message} |", flush=True)
+            print(f"| {name} | {slope:.2f} | {cost:.2g} | {seconds:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -103,12 +103,15 @@ class CompiledProgram(Program):
         """Compile a lane map, once a process. `shape` is all else that `body` depends on."""
         key = (Reach(functions).digest, shape, self.record.dtype, serial)
 
+        varied = self.model.values.varied
+
         def fits(lanes: LaneMap) -> bool:
-            return all(self.record[name].item() == value for name, value in lanes.pinned.items())
+            pinned = lanes.pinned.items()
+            return all(name not in varied and self.record[name].item() == x for name, x in pinned)
 
         with global_compiler_lock:
             if (lanes := next(filter(fits, _maps.setdefault(key, [])), None)) is None:
-                _maps[key].append(lanes := compile_lanes(body, self.record, serial))
+                _maps[key].append(lanes := compile_lanes(body, self.record, serial, varied))
         self.notices = tuple(dict.fromkeys([*self.notices, *lanes.notices]))
         return lanes
 

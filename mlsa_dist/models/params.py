@@ -60,17 +60,17 @@ class Params(Mapping[str, Any]):
         if not isinstance(values := {} if values is None else values, Mapping):
             raise InputError(f"`params` must be a dict of names and values, not {values!r}.")
         self._values: dict[str, Any]
-        self._varied: tuple[str, ...]
+        self.varied: tuple[str, ...]
         if isinstance(values, Params):
-            self._values, self._varied = values._values, values._varied
+            self._values, self.varied = values._values, values.varied
         else:
             self._values = {name: _checked(name, value) for name, value in values.items()}
-            self._varied = ()
+            self.varied = ()
 
     def _with(self, changed: Mapping[str, Any], varied: tuple[str, ...] = ()) -> Params:
         copy = Params(self)
         copy._values = self._values | Params(changed)._values
-        copy._varied = tuple(sorted({*self._varied, *varied}))
+        copy.varied = tuple(sorted({*self.varied, *varied}))
         return copy
 
     def __getitem__(self, name: str) -> Any:
@@ -112,7 +112,7 @@ class Params(Mapping[str, Any]):
 
     def record(self) -> np.ndarray[Any, Any]:
         """The parameters for compiled code. It points to large arrays, so this must outlive it."""
-        return make_record(self, self._varied)
+        return make_record(self, self.varied)
 
     def attributes(self) -> Attributes:
         return Attributes(self)

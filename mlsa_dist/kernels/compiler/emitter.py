@@ -180,13 +180,17 @@ class Emitter:
 
     @contextmanager
     def counting(self, count: Whole | int) -> Iterator[Whole]:
-        """A loop from 0 to a count that is the same in all lanes."""
-        counter = Cell(self, Whole)
+        """A loop from 0 to a count. Lanes whose own count is reached drop off the path."""
+        counter, outside = Cell(self, Whole), self.path
         counter.set(self.whole(0))
         self.go_to(top := self.block())
         index, after = counter.get(), self.block()
-        self.leave_if(index.compare(">=", count), after)
+        if (going := index < count).width:
+            self.path = (*outside, Term(going, Fraction(1)))
+            going = self.mask(mask_of(self.path)).any()
+        self.leave_if(~going, after)
         yield index
+        self.path = outside
         counter.set(index + 1)
         self.builder.branch(top)
         self.builder.position_at_end(after)

@@ -8,7 +8,7 @@ as in a recursion that cannot look ahead, takes scalar code.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,9 @@ class _Loop:
                 )
             ]
             now = start.to_real().muladd(h, t) if serial else t
-            lane = Lane(emit, memory, Parameters(self._record, p), (now, h, scale))
+            lane = Lane(
+                emit, memory, Parameters(self._record, p, emit.facts.varied), (now, h, scale)
+            )
             result = body(lane)
             # x - x has no bits set if x is finite.
             lane.write(result, lambda x: bad.set(bad.get() | (x - x).as_bits()))
@@ -170,11 +172,16 @@ def _notices(facts: Facts) -> tuple[str, ...]:
 
 
 @global_compiler_lock
-def compile_lanes(body: Body, record: np.ndarray[Any, Any], serial: bool = False) -> LaneMap:
-    """The lane map whose outputs are `body(lane)`, for parameters like those of this record."""
+def compile_lanes(
+    body: Body, record: np.ndarray[Any, Any], serial: bool = False, varied: Collection[str] = ()
+) -> LaneMap:
+    """The lane map whose outputs are `body(lane)`, for parameters like those of this record.
+
+    Any of them that is not `varied` may be compiled in, and is then named in `pinned`.
+    """
     context = registry.cpu_target.target_context
     context.refresh()
-    library, facts = LaneLibrary(context.codegen(), f"mlsa_lanes_{next(_serial)}"), Facts()
+    library, facts = LaneLibrary(context.codegen(), f"mlsa_lanes_{next(_serial)}"), Facts(varied)
     while True:
         module = library.create_ir_module(library.name)
         try:
@@ -193,6 +200,6 @@ def compile_lanes(body: Body, record: np.ndarray[Any, Any], serial: bool = False
         loops[0].result,
         loops[0].normals,
         _notices(facts),
-        {name: int(record[name].item()) for name in facts.pinned},
+        {name: record[name].item() for name in facts.pinned},
         (library, facts.kept),
     )

@@ -12,6 +12,7 @@ would, starts at t + i·h, and updates the outputs of sample 0.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -59,7 +60,7 @@ class LaneMap:
     """How many normals a sample reads through `Lane.noise`."""
     notices: tuple[str, ...]
     """Why a function in it is not fully vectorised."""
-    pinned: dict[str, int]
+    pinned: dict[str, float]
     """The parameters whose values are compiled in."""
     keep: Any = field(repr=False)
 
@@ -129,6 +130,8 @@ class Lane:
         except NoReturnFromHere:
             reason = "always raises an error"
         except Unsupported as obstacle:
+            with suppress(Unsupported):  # it may go away if each object gets code of its own
+                emit.make_known(frozenset(emit.choices), "")
             reason = str(obstacle)
         except Exception as error:  # numba can still compile it, or say what is wrong with it
             reason = (

@@ -1,7 +1,7 @@
 """Small random programs: the source of `f(z, p)` for four normals, from a seed.
 
-They have floats of both Python's and NumPy's kind, integers, a local array, branches, loops with
-every way out, and a helper. Many of them raise errors on some samples.
+They have floats of both Python's and NumPy's kind, integers, None, strings, arrays, branches,
+loops with every way out, and a helper. Many of them raise errors on some samples.
 """
 
 import math
@@ -11,12 +11,24 @@ import numpy as np
 
 PARAMS = {"n": 3, "a": 0.75, "table": [0.5, -1.0, 0.0, 2.0], "places": [2, 0, 3, 1]}
 
-# In a template, {x} is a float, {k} an integer, {c} a condition and {v} an array of four floats.
+# In a template, {x} is a float, {k} an integer, {c} a condition, {v} an array of four floats,
+# and {r} one whose length may differ between samples.
 LEAVES = {
     "x": ["a", "b", "c", "a", "b", "z[0]", "z[1]", "float(z[2])", "p.a", "0.0", "1.5", "i"],
     "k": ["i", "j", "i", "j", "0", "1", "2", "-3", "p.n", "int(2 * z[3])"],
-    "c": ["z[0] > 0", "z[1] < 0.5", "a < b", "i < j", "p.n > 2", "j % 2 == 1", "c"],
+    "c": [
+        "z[0] > 0",
+        "z[1] < 0.5",
+        "a < b",
+        "i < j",
+        "p.n > 2",
+        "j % 2 == 1",
+        "c",
+        "last is None",
+        "state == 'on'",
+    ],
     "v": ["z", "w", "p.table", "w[::-1]"],
+    "r": ["z[i:]", "w[:j]", "z[z > 0]", "w[w > a]"],
 }
 BRANCHES = {
     "x": [
@@ -25,17 +37,21 @@ BRANCHES = {
         *["max({x}, {x})", "min({x}, {x})", "np.maximum({x}, {x})", "math.exp(math.tanh({x}))"],
         *["({x} if {c} else {x})", "p.table[{k}]", "w[{k} % 4]", "z[p.places[{k} % 4]]"],
         *["helper({x}, {k})", "{v}.sum()", "np.max({v})", "float({x})", "p.a ** {k}"],
+        *["{r}.sum()", "np.max({r})", "{r}[{k}]", "sum(x * x for x in {r})", "float(last or 0.5)"],
     ],
     "k": [
         *["({k} + {k})", "({k} - {k})", "({k} * {k} % 7)", "({k} // {k})", "({k} % 3)"],
         *["min({k}, {k})", "abs({k})", "({k} if {c} else {k})", "int(bool({c}))", "np.argmax({v})"],
+        "len({r})",
     ],
     "c": ["{x} < {x}", "{k} == {k}", "({c} and {c})", "({c} or {c})", "(not {c})", "{x} >= 0"],
     "v": ["({v} * {x})", "({v} + {v})", "np.cumsum({v})", "np.where({v} > {x}, {v}, 0.5)"],
+    "r": ["{v}[{k} : {k}]", "{r}[{k} :: -1]", "np.cumsum({r})", "np.sort({r})", "{v}[{v} > {x}]"],
 }
 ASSIGNMENTS = [
     *["a = {x}", "b = {x}", "c += {x}", "a, b = b, {x}", "i = int({k})", "j += int({k}) % 3"] * 2,
     *["w[{k} % 4] = {x}", "w = {v} * 0.5", "w += {v}", "w[1:] = {v}[:3]"],
+    *["w[{k} :] = {x}", "last = float({x}) if {c} else None", "state = 'on' if {c} else 'off'"],
 ]
 
 
@@ -75,6 +91,7 @@ class _Writer:
                 ["for i in range(p.n):"],
                 ["for j in range({k} % 4):"],
                 ["for c in z[1:]:"],
+                ["for c in {r}:"],
                 [f"{name} = 0", f"while {name} < 3 and {{c}}:", f"    {name} += 1"],
             ]
         )
@@ -93,6 +110,7 @@ def source(seed):
         "    return 0.5 * x",
         "def f(z, p):",
         start,
+        "    last, state = None, 'new'",
         *writer.block(3, False, ending),
         *writer.block(2, False, ending),
         f"    {ending}",

@@ -137,10 +137,9 @@ def countdown(n):
 
 
 def filtering(z, p):
-    kept = [0.0]
-    for x in z:
-        if x > 0:
-            kept.append(x)  # culprit
+    kept = [abs(z[0])]
+    while kept[-1] > 0.1:
+        kept.append(kept[-1] / 2)  # culprit
     return len(kept)
 
 
@@ -159,7 +158,7 @@ def angled(z, p):
     ("function", "cause"),
     [
         (recursive, "calls `countdown` recursively"),
-        (filtering, "list whose length differs between samples"),
+        (filtering, "builds a list of a length that does not follow"),
         (aliased, "array that has two names"),
         (angled, "calls atan, which takes one sample at a time"),
     ],

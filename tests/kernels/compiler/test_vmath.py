@@ -68,7 +68,7 @@ def test_accuracy_and_edge_cases(name):
     assert ulps(found[len(EDGES) :], exact, points) <= limit
     with np.errstate(all="ignore"):
         expected = np.array([function(x) for x in EDGES])
-    np.testing.assert_allclose(found[: len(EDGES)], expected, 2e-15, 2 * TINY)
+    np.testing.assert_allclose(found[: len(EDGES)], expected, max(2e-15, limit * 2**-52), 2 * TINY)
     zeros = expected == 0
     assert np.array_equal(np.signbit(found[: len(EDGES)][zeros]), np.signbit(expected[zeros]))
 

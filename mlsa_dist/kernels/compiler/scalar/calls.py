@@ -122,7 +122,10 @@ def _compiled(
 ) -> tuple[Any, Any, _InPython]:
     role = emit.place.role
     compiled = compile_scalar(
-        role, function, [*map(_numba_type, given), ParametersType(p.record.dtype)]
+        role,
+        function,
+        [*map(_numba_type, given), ParametersType(p.record.dtype)],
+        emit.facts.scalar[role],
     )
     result, example = compiled.signature.return_type, None
     in_python = _InPython(function, given, p.record, emit.place)

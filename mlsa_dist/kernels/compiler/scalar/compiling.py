@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from mlsa_dist.errors import ModelError
 from mlsa_dist.kernels.compiler import usercode
 from mlsa_dist.kernels.compiler.callables import innermost, is_from_library, python_of_ufunc
+from mlsa_dist.kernels.compiler.faults import Place
 from mlsa_dist.kernels.compiler.scalar.checks import CheckedCompiler
 from mlsa_dist.kernels.compiler.translate import definition, locate
 from mlsa_dist.kernels.compiler.usercode import plain
@@ -134,15 +135,17 @@ def _constant(value: Any, used: set[str], done: dict[int, Any], depth: int = 0) 
 
 def _advice(reason: str) -> str:
     if "scipy" in reason:
-        return "Of SciPy, only `scipy.special` compiles. Φ is its `ndtr`, and Φ⁻¹ its `ndtri`."
+        return (
+            "Of SciPy, `scipy.special` and `stats.norm` compile. Draw from another law with "
+            "`mlsa.marginal`, and interpolate with `np.interp`."
+        )
     if "IMPORT_NAME" in reason:
         return "Move the import to the top of the file."
-    if "yield" in reason:
-        return "Write a `for` loop in place of the generator."
     return "Use numbers, tuples, NumPy arrays, `math` and your own helper functions."
 
 
-def _explain(role: str, function: Any, error: Exception) -> ModelError:
+def _explain(role: str, function: Any, error: Exception, cause: str, place: Place) -> ModelError:
+    """Both compilers have failed, and mending either's complaint may be enough."""
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     reached = usercode.Reach({role: function}).functions.values()
     lines = {
@@ -163,15 +166,19 @@ def _explain(role: str, function: Any, error: Exception) -> ModelError:
     reason = next((r for r in reasons if not r.startswith(noise)), type(error).__name__)
     if reason.endswith(":") and len(reasons) > reasons.index(reason) + 1:
         reason += " " + reasons[reasons.index(reason) + 1].lstrip("> ")
+    elsewhere = places and places[0] != (place.file, place.line)
     return ModelError(
-        f"`{role}` cannot be compiled: {reason[:300]}\n"
-        f"  at {locate(*places[0]) if places else definition(function)}\n"
-        f"{_advice(reason)}"
+        f"`{role}` cannot be compiled: it {cause}.\n  at {place}\n"
+        f"Nor can numba take it one sample at a time: {reason[:200]}\n"
+        + (f"  at {locate(*places[0])}\n" if elsewhere else "")
+        + _advice(f"{cause} {reason}")
     )
 
 
-def compile_scalar(role: str, function: Any, argument_types: Sequence[Any]) -> Any:
-    """numba's compile result for these argument types."""
+def compile_scalar(
+    role: str, function: Any, argument_types: Sequence[Any], obstacle: tuple[str, Place]
+) -> Any:
+    """numba's compile result for these argument types. `obstacle` is why it is not vectorised."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", errors.NumbaWarning)
@@ -184,7 +191,7 @@ def compile_scalar(role: str, function: Any, argument_types: Sequence[Any]) -> A
             dispatcher = _dispatcher(entry, {})
             dispatcher.compile(tuple(argument_types))
     except Exception as error:  # numba raises many kinds, not all of them its own
-        raise _explain(role, function, error) from None
+        raise _explain(role, function, error, *obstacle) from None
     (compiled,) = dispatcher.overloads.values()
     if "_random_state" in compiled.library.get_llvm_str():
         raise ModelError(

@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import ir
 
 from mlsa_dist.kernels.compiler import kinds
-from mlsa_dist.kernels.compiler.emitter import Flag, both, mask_of
+from mlsa_dist.kernels.compiler.emitter import Cell, Flag, both, mask_of
 from mlsa_dist.kernels.compiler.storage import ELEMENTS, Storage
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.numbers import Number, Sources, converted, number
@@ -32,7 +32,7 @@ _MOST_ENTRIES = 2**24
 
 @dataclass(frozen=True, eq=False)
 class Length:
-    """An extent that is known only when the code runs, and is the same in all lanes."""
+    """An extent that is known only when the code runs. It is from 0 to `most` in every lane."""
 
     value: Whole
     most: int
@@ -52,6 +52,16 @@ def count_of(extent: Extent) -> Whole | int:
 
 def capacity_of(extent: Extent) -> int:
     return extent.most if isinstance(extent, Length) else extent
+
+
+def is_ragged(*extents: Extent) -> bool:
+    """Whether any of these differs between samples."""
+    return any(isinstance(extent, Length) and extent.value.width for extent in extents)
+
+
+def within(index: Whole, extent: Extent) -> Whole:
+    """An index that is in range on the path, made safe to read at in the other lanes."""
+    return index.is_below(count_of(extent)).pick(index, 0) if index.width else index
 
 
 def length_of(extent: Extent) -> Number | int:
@@ -94,7 +104,7 @@ class Buffer:
         self.storage = Storage.fresh(emit, element, count, varying)
         self.emit, self.site, self._varying = emit, site, varying
         self._path, self._made = emit.path, next(emit.clock)
-        self._written, self._shared = 0, False
+        self.written, self._shared = 0, False
 
     def lanes_writing(self) -> Flag:
         """The lanes on the path, or True if these are all that can see the buffer."""
@@ -105,7 +115,7 @@ class Buffer:
         where = both(where, self.lanes_writing())
         if not self._varying and (offset.width or value.width or getattr(where, "width", 0)):
             self.emit.learn(self.emit.facts.written, self.site)
-        self._written = next(self.emit.clock)
+        self.written = next(self.emit.clock)
         if self._shared:
             self._refuse()
         self.storage.store(offset, value, where)
@@ -113,7 +123,7 @@ class Buffer:
     def share(self) -> None:
         """Note that this memory and a copy of it stand for one array, so neither may change."""
         self._shared = True
-        if any(self._made < loop.start < self._written for loop in self.emit.loops):
+        if any(self._made < loop.start < self.written for loop in self.emit.loops):
             self._refuse()
 
     @staticmethod
@@ -180,7 +190,7 @@ def allocated(
 ) -> Array:
     """A new array, whose entries are not set."""
     sizes, site = [capacity_of(extent) for extent in shape], site or emit.site
-    buffer = Buffer(emit, element, math.prod(sizes), site, varying)
+    buffer = Buffer(emit, element, math.prod(sizes), site, varying or is_ragged(*shape))
     return replace(
         stored(emit, buffer.storage, shape, element, python),
         write=lambda at, value, where: buffer.write(offset_of(emit, at, sizes), value, where),
@@ -223,6 +233,25 @@ def force(emit: Context, value: Any) -> Any:
     if isinstance(value, Array) and value.lazy:
         vars(value).update(vars(copied(emit, value, value.site)))
     return value
+
+
+def packed(emit: Context, values: Array, kept: Array) -> Array:
+    """`values[kept]` for booleans of the same shape, as a read-only array."""
+    origin = (emit.whole(0),) * len(kept.shape)
+    varying = trial(emit, lambda: kept.read(origin)).varying or is_ragged(*kept.shape)
+    most, outside = math.prod(map(capacity_of, kept.shape)), len(emit.path)
+    result, count = allocated(emit, (most,), values.element, True), Cell(emit, Whole, varying)
+    count.set(emit.whole(0))
+    with each_index(emit, kept.shape) as index:
+        chosen = both(kept.read(index).truth, mask_of(emit.path[outside:]))
+        result.store(emit, (count.get(),), values.read(index), chosen)
+        count.set(count.get() + 1, chosen)
+    return Array((Length(count.get(), most),), result.element, result.read)
+
+
+def counted(shape: Shape, axis: int) -> Array:
+    """The array in which each entry is its own position along an axis."""
+    return Array(shape, int, lambda at: Number(at[axis], False, capacity_of(shape[axis])))
 
 
 def table(emit: Context, known: Any, python: bool = False) -> Array:
@@ -268,7 +297,9 @@ def same_extent(emit: Context, a: Extent, b: Extent) -> Extent:
         if emit.excused is not None:
             raise Unsupported("combines slices whose lengths are not constant")
         emit.fail(emit.whole(count_of(a)).compare("!=", count_of(b)), cause)
-    return a if isinstance(a, int) else b if isinstance(b, int) else min(a, b, key=capacity_of)
+    return min(
+        a, b, key=lambda each: (isinstance(each, Length), is_ragged(each), capacity_of(each))
+    )
 
 
 def common_shape(emit: Context, *shapes: Shape) -> Shape:

@@ -15,6 +15,7 @@ from mlsa_dist.kernels.compiler.kinds import FixedArray, size_of
 from mlsa_dist.kernels.compiler.storage import Storage
 from mlsa_dist.kernels.compiler.vector import arrays
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Length
+from mlsa_dist.kernels.compiler.vector.choices import Choice
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.numbers import Number, describe, is_number, number
 from mlsa_dist.kernels.compiler.vector.sequences import as_array, contents
@@ -71,6 +72,8 @@ def from_entries(emit: Context, kind: Any, entries: Iterator[Real]) -> Any:
 
 def as_result(emit: Context, value: Any) -> tuple[Any, Any]:
     """The type of what a function returned, and the same made of numbers, tuples and arrays."""
+    if isinstance(value, Choice):
+        raise Unsupported("returns None, a string or an object on some branch")
     if is_number(value := contents(value)):
         x = number(emit, value)
         return kinds.number_kind(x.element, x.python is not False), x

@@ -6,14 +6,14 @@ Bytecode exists for every function, with or without a source file, and cannot be
 from __future__ import annotations
 
 import dis
+import re
 import warnings
 from collections import Counter
 from graphlib import TopologicalSorter
 from types import FunctionType
 from typing import Any
 
-from numba.core import analysis, ir
-from numba.core.compiler import run_frontend
+from numba.core import analysis, bytecode, interpreter, ir, postproc
 
 from mlsa_dist.kernels.compiler.vector.context import Unsupported
 
@@ -42,15 +42,33 @@ def live_variables(blocks: dict[int, Any]) -> dict[int, set[str]]:
     return live
 
 
+class _Verbatim(interpreter.Interpreter):
+    def _remove_unused_temporaries(self) -> None:
+        """numba's own version drops the value of `(x := ...)` although it is read later."""
+
+
+def _read(function: FunctionType) -> dict[int, Any]:
+    identity = bytecode.FunctionIdentity.from_function(function)
+    for reader in (interpreter.Interpreter, _Verbatim):
+        read = reader(identity).interpret(bytecode.ByteCode(func_id=identity))
+        postproc.PostProcessor(read).run(emit_dels=False)
+        if not any(name[0] == "$" for name in live_variables(read.blocks)[min(read.blocks)]):
+            break
+    return read.blocks
+
+
 def _check_instructions(function: FunctionType) -> None:
     code = function.__code__
-    for step in dis.get_instructions(code):
+    steps = list(dis.get_instructions(code))
+    # Each `with` has one handler of its own. Any other belongs to a `try`.
+    counts = Counter(step.opname for step in steps)
+    if counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]:
+        raise Unsupported("has a `try`")
+    for step in steps:
         if step.opname == "STORE_GLOBAL" or (
             step.opname == "STORE_DEREF" and step.argval in code.co_freevars
         ):
             raise Unsupported("assigns to a global or nonlocal variable")
-        if step.opname in ("CHECK_EXC_MATCH", "POP_EXCEPT"):
-            raise Unsupported("has a `try` or a `with`")
 
 
 class Bytecode:
@@ -59,11 +77,10 @@ class Bytecode:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self.blocks: dict[int, Any] = run_frontend(function).blocks
+                self.blocks: dict[int, Any] = _read(function)
         except Exception as error:  # numba raises many kinds, not all of them its own
-            raise Unsupported(
-                f"has syntax that cannot be compiled: {str(error).strip().splitlines()[0]}"
-            ) from None
+            first = re.split(r"\n|\.? Raised from", str(error).strip())[0] or type(error).__name__
+            raise Unsupported(f"has syntax that cannot be compiled: {first}") from None
         graph = analysis.compute_cfg_from_blocks(self.blocks)
         self.entry = graph.entry_point()
         self.bodies: dict[int, set[int]] = {

@@ -5,7 +5,10 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -16,10 +19,12 @@ from mlsa_dist.kernels.compiler.callables import is_from_library, python_of_ufun
 from mlsa_dist.kernels.compiler.usercode import plain
 from mlsa_dist.kernels.compiler.vector import arrays, sequences
 from mlsa_dist.kernels.compiler.vector.arithmetic import in_python
+from mlsa_dist.kernels.compiler.vector.choices import Choice, without_none
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.frames import Closure, inline
 from mlsa_dist.kernels.compiler.vector.indexing import elementwise
 from mlsa_dist.kernels.compiler.vector.library import (  # noqa: F401
+    composed,
     making,
     maths,
     python,
@@ -27,16 +32,25 @@ from mlsa_dist.kernels.compiler.vector.library import (  # noqa: F401
     searching,
 )
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, METHODS
-from mlsa_dist.kernels.compiler.vector.numbers import converted, describe
-from mlsa_dist.kernels.compiler.vector.objects import Method, from_outside
+from mlsa_dist.kernels.compiler.vector.numbers import converted, describe, is_number, sources_of
+from mlsa_dist.kernels.compiler.vector.objects import Method, Partial, from_outside
 from mlsa_dist.kernels.compiler.vector.sequences import List
 
-_CONSTANT_MAKERS = (np.array, np.asarray, np.arange, np.linspace)
+_CONSTANT_MAKERS = (
+    *(np.array, np.asarray, np.arange, np.linspace, np.tril, np.triu, np.tile, np.repeat),
+    *(np.argsort, np.floor, np.ceil, np.trunc, np.rint, np.round, np.around, math.factorial),
+    *(np.linalg.cholesky, np.linalg.solve, np.linalg.inv, np.linalg.matrix_power),
+)
 """These are left to NumPy if their arguments are known, although we have versions of them."""
 _PURE = (
-    *(np.eye, np.identity, np.tril, np.triu, np.tile, np.repeat, np.geomspace, np.logspace),
-    *(np.finfo, np.iinfo, np.dtype, np.argsort, np.unique, isinstance, str),
+    *(np.eye, np.identity, np.tri, np.geomspace, np.logspace, np.finfo, np.iinfo, np.dtype),
+    *(np.unique, str),
 )
+_OF_UFUNCS = {
+    "at": composed.apply_at,
+    "outer": composed.apply_outer,
+    "reduce": composed.apply_reduce,
+}
 
 
 def _is_pure(function: Any) -> bool:
@@ -71,12 +85,19 @@ def _constant(emit: Context, function: Any, arguments: Any, keywords: dict[str, 
 
 def _name_of(function: Any) -> str:
     name = getattr(function, "__name__", type(function).__name__)
+    if isinstance(owner := getattr(function, "__self__", None), np.ufunc):
+        return f"np.{owner.__name__}.{name}"
+    if isinstance(law := getattr(owner, "name", None), str):  # one of `scipy.stats`
+        name = f"{law}.{name}"
     home = (getattr(function, "__module__", None) or "builtins").replace("numpy", "np")
     home = ".".join(part for part in home.split(".") if part[0] != "_")
     return name if home in ("builtins", "") else f"{home}.{name}"
 
 
 def _ours_for(function: Any) -> Callable[..., Any] | None:
+    home = getattr(function, "__module__", None) or ""
+    if home.startswith(("scipy.stats", "scipy.special._logsumexp")):
+        import_module(f"{__package__}.library.statistics")
     try:
         if (found := FUNCTIONS.get(function)) is not None:
             return found
@@ -85,8 +106,11 @@ def _ours_for(function: Any) -> Callable[..., Any] | None:
     if isinstance(function, np.ufunc):
         return maths.special_function(function)
     owner = getattr(function, "__self__", None)
-    if isinstance(owner, np.ufunc) and function.__name__ == "accumulate" and owner in FUNCTIONS:
-        return partial(reductions.accumulate, owner)
+    if isinstance(owner, np.ufunc) and owner in FUNCTIONS:
+        if function.__name__ == "accumulate":
+            return partial(reductions.accumulate, owner)
+        if written := _OF_UFUNCS.get(function.__name__):
+            return lambda emit, *arguments, **named: call(emit, written, owner, *arguments, **named)
     return None
 
 
@@ -94,7 +118,8 @@ def _library_call(
     emit: Context, name: str, ours: Callable[..., Any], arguments: Any, keywords: Any
 ) -> Any:
     try:
-        inspect.signature(ours).bind(emit, *arguments, **keywords)
+        first = () if hasattr(ours, "__wrapped__") else (emit,)
+        inspect.signature(ours).bind(*first, *arguments, **keywords)
     except TypeError:
         given = (
             f"the keyword `{'` or `'.join(keywords)}`"
@@ -122,10 +147,27 @@ def _method_call(emit: Context, method: Method, arguments: Any, keywords: Any) -
     return _library_call(emit, f".{name}", METHODS[name], (owner, *arguments), keywords)
 
 
+def _takes_numbers(function: Any) -> bool:
+    return (
+        isinstance(function, np.ufunc)
+        or getattr(function, "__self__", None) is math
+        or any(function is each for each in (abs, float, int, max, min, range))
+    )
+
+
+def _call_of_chosen(emit: Context, choice: Choice, arguments: Any, keywords: Any) -> Any:
+    """One method, of one of several objects."""
+    methods = {getattr(member, "__func__", None) for member in choice.members}
+    if None in methods or len(methods) > 1:
+        raise Unsupported("calls a function that a branch or an index has picked")
+    owner = replace(choice, members=tuple(member.__self__ for member in choice.members))
+    return call(emit, methods.pop(), owner, *arguments, **keywords)
+
+
 def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     """Emit `function(*arguments, **keywords)`, and give its result."""
     function = plain(function)
-    if isinstance(function, partial):
+    if isinstance(function, (partial, Partial)):
         return call(
             emit,
             function.func,
@@ -135,6 +177,12 @@ def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> A
         )
     if isinstance(function, Method):
         return _method_call(emit, function, arguments, keywords)
+    if isinstance(function, Choice):
+        return _call_of_chosen(emit, function, arguments, keywords)
+    if hasattr(function, "cache_info"):  # from `functools.cache`
+        return call(emit, function.__wrapped__, *arguments, **keywords)
+    if _takes_numbers(function):
+        arguments = without_none(emit, *arguments)
     ours, known = _ours_for(function), sequences.as_known(arguments)
     if sequences.is_known((known, keywords)) and (
         any(function is each for each in _CONSTANT_MAKERS) or (ours is None and _is_pure(function))
@@ -160,4 +208,10 @@ def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> A
     method = function if isinstance(function, MethodType) else getattr(function, "__call__", None)  # noqa: B004
     if isinstance(method, MethodType) and not is_from_library(method.__func__):
         return call(emit, method.__func__, method.__self__, *arguments, **keywords)
+    given = list(sequences.leaves([known, keywords]))
+    if _is_pure(function) and all(
+        is_number(x) or isinstance(x, (tuple, list, dict)) for x in given
+    ):
+        with suppress(Unsupported):  # as in np.eye(p.n)
+            emit.make_known(sources_of(*given), "")
     raise Unsupported(f"calls `{_name_of(function)}`")

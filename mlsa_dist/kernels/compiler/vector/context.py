@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -28,10 +28,16 @@ class NoReturnFromHere(Exception):
 class Facts:
     """What earlier attempts at one lane map have found. A site is a place in the inlined code."""
 
+    varied: Collection[str] = ()
+    """Parameters that change while the code runs, such as a root's unknowns."""
     pinned: set[str] = field(default_factory=set)
-    """Integer parameters that fix an array's shape, and are therefore compiled in."""
+    """Parameters that fix an array's shape, and are therefore compiled in."""
     unrolled: set[Hashable] = field(default_factory=set)
     """Sites of loops whose items must be known, as when they build a tuple."""
+    peeled: set[Hashable] = field(default_factory=set)
+    """Sites of loops whose first turn is written out, since it changes a variable's type."""
+    ragged: set[Hashable] = field(default_factory=set)
+    """Sites that create a list whose length comes to differ between samples."""
     written: set[Hashable] = field(default_factory=set)
     """Sites that create an array which later needs entries of its own for each lane."""
     lists: dict[Hashable, tuple[type, int]] = field(default_factory=dict)
@@ -63,6 +69,8 @@ class OpenLoop:
     """The identities of the values that exist on entry."""
     items: Any = None
     """The `Iterable` of a `for` loop."""
+    first: int = 0
+    """The turn that it starts at."""
 
 
 class Context(Emitter):
@@ -82,6 +90,8 @@ class Context(Emitter):
         """By identity, a tuple and the array of rows that its members were read from."""
         self.fresh: dict[int, tuple[Any, Hashable]] = {}
         """By identity, a NumPy array that was computed while compiling, and its site."""
+        self.choices: set[Hashable] = set()
+        """The sources of the indices that have picked among objects."""
         self.call: Callable[..., Any]
         """`call(function, *arguments, **keywords)`, for any function that can be compiled."""
 
@@ -110,5 +120,5 @@ class Context(Emitter):
             if any(news):
                 raise Restart
         raise Unsupported(
-            f"{purpose} that does not follow from constants, lengths and integer parameters"
+            f"{purpose} that does not follow from constants, lengths and fixed parameters"
         )

@@ -7,9 +7,10 @@ test that skips it if there are none. A loop runs until no lane is left in it.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -125,13 +126,21 @@ class Flow(ABC):
         items: Any = entry.variables[name] if name else None
         if site in emit.facts.unrolled:
             return self._unrolled(top, entry, items.length)
-        forms = emit.facts.forms.setdefault((site, emit.turns), {})
+        if site not in emit.facts.peeled:
+            return self._rolled(site, items, 0, top, entry)
+        exits, edge = self._turn(0, entry.path, top, entry)
+        rest = partial(self._rolled, site, items, 1)
+        return exits + (self._guarded(entry.path, top, edge, rest) if edge else [])
+
+    def _rolled(self, site: Hashable, items: Any, first: int, top: int, entry: Edge) -> Exits:
+        emit = self.emit
+        forms = emit.facts.forms.setdefault((site, emit.turns, first), {})
         known = {id(leaf) for leaf in leaves(entry.variables)}
         while True:
             take_back = emit.checkpoint()
             emit.go_to(before := emit.block())
             emit.go_to(emit.block())
-            loop = OpenLoop(site, 0, before, known, items)
+            loop = OpenLoop(site, 0, before, known, items, first)
             if (exits := _Loop(self, top, entry, loop, forms).emitted()) is not None:
                 return exits
             take_back()
@@ -139,17 +148,23 @@ class Flow(ABC):
     def _unrolled(self, top: int, entry: Edge, length: int | Number) -> Exits:
         if isinstance(length, Number) or length > MOST_TURNS:
             raise Unsupported(f"needs the items of a loop of over {MOST_TURNS} turns as constants")
-        emit, edge, turns = self.emit, entry, self.emit.turns
         exits: Exits = []
+        edge: Edge | None = entry
         for turn in range(length + 1):
-            self.counters[top], emit.turns = turn, (*turns, turn)
-            found = self._guarded(entry.path, top, edge, self.edges_out_of)
-            exits += [(to, out) for to, out in found if to != top]
-            if not (again := [out for to, out in found if to == top]):
-                break
-            edge = merged(emit, again, self.needed_at(top))
-        emit.turns = turns
+            if edge is not None:
+                found, edge = self._turn(turn, entry.path, top, edge)
+                exits += found
         return exits
+
+    def _turn(self, turn: int, reached: Path, top: int, edge: Edge) -> tuple[Exits, Edge | None]:
+        """Write out one turn. Gives the edges out of the loop, and the one to the next turn."""
+        emit, turns = self.emit, self.emit.turns
+        self.counters[top], emit.turns = turn, (*turns, turn)
+        found = self._guarded(reached, top, edge, self.edges_out_of)
+        again = [out for to, out in found if to == top]
+        following = merged(emit, again, self.needed_at(top)) if again else None
+        emit.turns = turns
+        return [(to, out) for to, out in found if to != top], following
 
 
 class _Loop:
@@ -177,7 +192,7 @@ class _Loop:
         held = {name: Slot(emit, form) for name, form in forms.items() if name != _DIVERGES}
         store_all(emit, held, entry.variables)
         counter, left = Cell(emit, Whole), Cell(emit, Mask, varying=True)
-        counter.set(emit.whole(0))
+        counter.set(emit.whole(self.loop.first))
         left.set(emit.mask(mask_of(entry.path)))
         emit.go_to(first := emit.block())
         self.loop.start, turn = next(emit.clock), counter.get()
@@ -224,8 +239,20 @@ class _Loop:
     def _widen(self, variables: Variables) -> None:
         for name, value in variables.items():
             form = self.forms.get(name) or Same(self.entry.variables.get(name, UNSET))
-            if (wider := slots.widened(self.emit, form, value, looping=True)) is not form:
+            try:
+                wider = slots.widened(self.emit, form, value, looping=True)
+            except Unsupported:
+                self._peel()
+                raise
+            if wider is not form:
                 self.forms[name], self.holds = wider, False
+
+    def _peel(self) -> None:
+        """A total may start as 0 and become an array, if the first turn is certain to be taken."""
+        if isinstance(length := getattr(self.loop.items, "length", 0), Number):
+            with suppress(Unsupported):
+                self.emit.make_known(length.sources, "")
+        self.emit.learn(self.emit.facts.peeled, self.loop.site)
 
     def _leave(self, to: int, edge: Edge) -> bool:
         if to == self.top:

@@ -11,6 +11,7 @@ from fractions import Fraction
 from types import CellType, FunctionType
 from typing import Any
 
+import numpy as np
 from numba.core import ir
 
 from mlsa_dist.kernels.compiler.emitter import Term
@@ -21,6 +22,7 @@ from mlsa_dist.kernels.compiler.vector.bytecode import RAISES, Bytecode
 from mlsa_dist.kernels.compiler.vector.context import Context, NoReturnFromHere, Unsupported
 from mlsa_dist.kernels.compiler.vector.flow import RETURN, Exits, Flow
 from mlsa_dist.kernels.compiler.vector.indexing import get_item, set_item
+from mlsa_dist.kernels.compiler.vector.library.registry import WRITTEN_IN_PYTHON
 from mlsa_dist.kernels.compiler.vector.merging import Edge, Variables, merged
 from mlsa_dist.kernels.compiler.vector.numbers import Number
 from mlsa_dist.kernels.compiler.vector.sequences import List, is_known, iterable, members_of
@@ -133,6 +135,8 @@ class Frame(Flow):
         return self.variables
 
     def _at(self, statement: Any) -> None:
+        if self.function.__module__ in WRITTEN_IN_PYTHON:  # errors belong to the user's line
+            return
         line = statement.loc.line or self.function.__code__.co_firstlineno
         self.emit.place = self.emit.place._replace(
             file=self.function.__code__.co_filename, line=line
@@ -208,6 +212,9 @@ class Frame(Flow):
             )
             self._before_a_change()
             set_item(emit, target, key, value)
+        elif isinstance(statement, ir.EnterWith):
+            if self.read(statement.contextmanager) is not np.errstate:
+                raise Unsupported("has a `with`")
         elif not isinstance(statement, (ir.Del, ir.PopBlock)):
             raise Unsupported("has a statement such as `del` or an assignment to an attribute")
 
@@ -316,7 +323,7 @@ class Frame(Flow):
         function, arguments = self.read(node.func), list(map(self.read, node.args))
         if node.vararg is not None:
             arguments += members_of(self.emit, self.read(node.vararg))
-        if objects.may_change_arrays(function):
+        if objects.may_change_arrays(function) or "out" in dict(node.kws):
             self._before_a_change()
         # An array that is passed for the last time has no other name, and the callee may keep it.
         keywords = {key: self.read(value) for key, value in node.kws}

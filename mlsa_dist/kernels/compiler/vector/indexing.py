@@ -12,8 +12,9 @@ import numpy as np
 
 from mlsa_dist.kernels.compiler.emitter import Flag
 from mlsa_dist.kernels.compiler.vector import arrays, sequences
-from mlsa_dist.kernels.compiler.vector.arithmetic import in_python
+from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Extent, Index, Length
+from mlsa_dist.kernels.compiler.vector.choices import Choice
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.numbers import (
     Number,
@@ -22,6 +23,7 @@ from mlsa_dist.kernels.compiler.vector.numbers import (
     is_number,
     known,
     number,
+    select,
     sources_of,
 )
 from mlsa_dist.kernels.compiler.vector.sequences import List, as_array, position
@@ -30,13 +32,31 @@ from mlsa_dist.kernels.ir import Whole
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """`values[kept]` for an array of booleans. Its length differs between samples, so it can be
-    reduced, or stored under the same mask, but not indexed."""
+    """`values[kept]` for an array of booleans. Its entries stay where they are for as long as it
+    is only reduced, or combined with others under the same mask."""
 
     values: Array
     kept: Array
     mask: Any
     """The object that was given as the index."""
+    version: Any
+    """The mask's `version_of` at that time."""
+
+    def shares_mask(self, other: Any) -> bool:
+        return (
+            isinstance(other, Selection)
+            and other.mask is self.mask
+            and other.version == self.version
+        )
+
+    def packed(self, emit: Context) -> Array:
+        return arrays.packed(emit, self.values, self.kept)
+
+
+def version_of(emit: Context, mask: Any) -> Any:
+    """What differs between two places in the code if the mask may have changed between them."""
+    buffers = getattr(mask, "buffers", ())
+    return buffers and ([each.written for each in buffers], [loop.start for loop in emit.loops])
 
 
 def is_array(value: Any) -> bool:
@@ -51,13 +71,10 @@ def elementwise(emit: Context, apply: Callable[..., Any], *operands: Any) -> Any
     operands = tuple(x[()] if isinstance(x, np.ndarray) and not x.ndim else x for x in operands)
     if all(map(is_number, operands)):
         return apply(*operands)
-    if chosen := [each for each in operands if isinstance(each, Selection)]:
-        if not all(
-            is_number(each) or getattr(each, "mask", None) is chosen[0].mask for each in operands
-        ):
-            raise Unsupported("combines the entries that a mask picks with another array")
+    first, *others = (each for each in operands if not is_number(each))
+    if isinstance(first, Selection) and all(map(first.shares_mask, others)):
         whole = (each.values if isinstance(each, Selection) else each for each in operands)
-        return replace(chosen[0], values=elementwise(emit, apply, *whole))
+        return replace(first, values=elementwise(emit, apply, *whole))
     given = {i: as_array(emit, each) for i, each in enumerate(operands) if not is_number(each)}
     shape = arrays.common_shape(emit, *(array.shape for array in given.values()))
     views = {i: arrays.broadcast(emit, array, shape) for i, array in given.items()}
@@ -89,8 +106,7 @@ def _sliced(emit: Context, part: slice, extent: Extent) -> tuple[Whole, int, Ext
     def end(bound: Any, default: Whole) -> Whole:
         if bound is None:
             return default
-        if (at := number(emit, bound).whole(emit)).width:
-            raise Unsupported("slices an array at a place that differs between samples")
+        at = number(emit, bound).whole(emit)
         at = (at < 0).pick(at + count, at)
         return (at < low).pick(low, (at > high).pick(high, at))
 
@@ -114,8 +130,9 @@ def _positions(emit: Context, keys: Array, extent: Extent) -> Array:
     return replace(keys, read=lambda index: Number(position(emit, keys.read(index), extent)))
 
 
-def _along(axis: int, start: Whole, step: int, index: Index) -> Whole:
-    return index[axis] * step + start
+def _along(axis: int, start: Whole, step: int, guard: Extent | None, index: Index) -> Whole:
+    place = index[axis] * step + start
+    return place if guard is None else arrays.within(place, guard)
 
 
 def _looked_up(keys: Array, axes: slice, index: Index) -> Whole:
@@ -138,6 +155,11 @@ def _subarray(emit: Context, array: Array, key: Any) -> tuple[Array, list[Array]
     tables = {i: as_array(emit, parts[i]) for i in picking if not is_number(parts[i])}
     if tables and picking[-1] - picking[0] >= len(picking):
         raise Unsupported("indexes with arrays on both sides of a slice")
+    for i, mask in tables.items():
+        if mask.element is bool and len(mask.shape) == 1:
+            axis = sum(part is not None for part in parts[:i])
+            arrays.same_extent(emit, mask.shape[0], array.shape[axis])
+            tables[i] = arrays.packed(emit, arrays.counted(mask.shape, 0), mask)
     picked = arrays.common_shape(emit, (), *(each.shape for each in tables.values()))
     shape: list[Extent] = []
     rules: list[Callable[[Index], Whole]] = []
@@ -151,7 +173,8 @@ def _subarray(emit: Context, array: Array, key: Any) -> tuple[Array, list[Array]
             shape += picked
         if isinstance(part, slice):
             start, step, length = _sliced(emit, part, extent)
-            rules.append(partial(_along, len(shape), start, step))
+            guard = extent if arrays.is_ragged(length) else None
+            rules.append(partial(_along, len(shape), start, step, guard))
             shape.append(length)
         elif i in tables:
             keys = arrays.broadcast(emit, _positions(emit, tables[i], extent), picked)
@@ -168,7 +191,7 @@ def _as_mask(emit: Context, array: Array, key: Any) -> Array | None:
     if not is_array(key) or (mask := as_array(emit, key)).element is not bool:
         return None
     if len(mask.shape) != len(array.shape):
-        raise Unsupported("picks the rows of an array with a mask")
+        return None
     for a, b in zip(array.shape, mask.shape, strict=True):
         arrays.same_extent(emit, a, b)
     return mask
@@ -178,7 +201,30 @@ def _unchanging(emit: Context, array: Array) -> Array:
     return arrays.copied(emit, array) if array.buffers else array
 
 
+def _entry_of(emit: Context, table: dict[Any, Any], key: Any) -> Any:
+    """What a dict holds for a key of the running code."""
+    if not (table and all(map(is_number, (key, *table)))):
+        emit.make_known(sources_of(*sequences.leaves(key)), "looks up a dict by a key")
+    place = number(emit, -1)
+    for i, each in enumerate(table):
+        place = select(emit, binary(emit, operator.eq, key, each).value, i, place)
+    emit.fail(missing := place.value < 0, "raised KeyError")
+    index = replace(place, value=missing.pick(0, place.value), sources=key.sources)
+    return sequences.member_at(emit, tuple(table.values()), index)
+
+
 def get_item(emit: Context, value: Any, key: Any) -> Any:
+    if isinstance(key, Choice) and isinstance(value, dict):
+        return sequences.for_each(emit, key, value.__getitem__)
+    if isinstance(key, Choice):
+        # An index of None would add an axis, which is never what is meant.
+        key = key.without_none(emit)
+    if value is np.r_ and not any(isinstance(x, (slice, str)) for x in sequences.leaves(key)):
+        return emit.call(np.hstack, key if isinstance(key, tuple) else (key,))
+    if isinstance(value, Choice):
+        if sequences.is_known(key):
+            return sequences.for_each(emit, value, operator.itemgetter(key))
+        raise Unsupported("indexes one of several objects by a computed key")
     source, value = value, sequences.contents(value)
     key = sequences.as_known(key)
     parts = list(sequences.leaves(key))
@@ -189,10 +235,12 @@ def get_item(emit: Context, value: Any, key: Any) -> Any:
         index = Number(position(emit, key, len(value)), sources=key.sources)
         return sequences.member_at(emit, value, index)
     if isinstance(value, dict):
-        emit.make_known(sources_of(*parts), "looks up a dict by a key")
+        return _entry_of(emit, value, key)
     array = as_array(emit, value)
     if (mask := _as_mask(emit, array, key)) is not None:
-        return Selection(_unchanging(emit, array), _unchanging(emit, mask), key)
+        return Selection(
+            _unchanging(emit, array), _unchanging(emit, mask), key, version_of(emit, key)
+        )
     view, tables = _subarray(emit, array, key)
     if not view.shape:
         found = view.read(())
@@ -227,7 +275,9 @@ def set_item(emit: Context, value: Any, key: Any, new: Any) -> None:
     array = arrays.force(emit, as_array(emit, value))
     if (mask := _as_mask(emit, array, key)) is None:
         assign(emit, _subarray(emit, array, sequences.as_known(key))[0], new)
-    elif is_number(new) or (isinstance(new, Selection) and new.mask is key):
+    elif is_number(new) or Selection(array, mask, key, version_of(emit, key)).shares_mask(new):
         assign(emit, array, getattr(new, "values", new), _unchanging(emit, mask))
     else:
-        raise Unsupported("stores an array under a mask")
+        mask = _unchanging(emit, mask)
+        axes = (arrays.counted(mask.shape, axis) for axis in range(len(mask.shape)))
+        set_item(emit, array, tuple(arrays.packed(emit, each, mask) for each in axes), new)

@@ -37,7 +37,7 @@ class Number:
     """Where this is not 0, it is the value of an integer expression that 64 bits cannot hold: one
     that overflowed, or a negative power. It serves wherever a float would."""
     sources: Sources = None
-    """The integer parameters and short loops that determine it, if nothing else does."""
+    """The fixed parameters and short loops that determine it, if nothing else does."""
 
     @property
     def element(self) -> type:

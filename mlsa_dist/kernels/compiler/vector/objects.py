@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from types import BuiltinFunctionType
@@ -15,6 +16,7 @@ from mlsa_dist.kernels.compiler.storage import ELEMENTS, Storage
 from mlsa_dist.kernels.compiler.vector import arrays, sequences
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python, unary
 from mlsa_dist.kernels.compiler.vector.arrays import Array
+from mlsa_dist.kernels.compiler.vector.choices import Choice, without_none
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.indexing import Selection, assign, elementwise, is_array
 from mlsa_dist.kernels.compiler.vector.numbers import Number, describe, is_number, known, widest
@@ -22,6 +24,8 @@ from mlsa_dist.kernels.compiler.vector.sequences import List, as_array, contents
 
 _LONGEST_REPEAT = 4096
 """The most members that `[x] * n` may make, since each is set by an instruction of its own."""
+_TESTS = (operator.is_, operator.is_not, operator.eq, operator.ne, operator.contains, operator.not_)
+"""The operators that take a string, an object or None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +35,18 @@ class Parameters:
     record: Any
     """The record as it is while compiling. Only pinned values are taken from it."""
     address: Any
+    varied: Collection[str] = ()
+    """The names of those that change while the code runs."""
 
     def get(self, emit: Context, name: str) -> Any:
         if (field := records.fields_of(self.record.dtype).get(name)) is None:
             raise Unsupported(f"reads p.{name}, which is not a parameter")
         if name in emit.facts.pinned:
-            return int(self.record[name].item())
+            return self.record[name].item()
         storage = Storage(emit, field.locate(emit.builder, self.address, ELEMENTS[field.element]))
         if field.shape:
             return arrays.stored(emit, storage, field.shape, field.element)
-        return Number(storage.load(0), sources=frozenset([name]) if field.element is int else None)
+        return Number(storage.load(0), sources=None if name in self.varied else frozenset([name]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,15 @@ class Method:
     name: str
 
 
+@dataclass(frozen=True, eq=False)
+class Partial:
+    """A `functools.partial` that the function made."""
+
+    func: Any
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
 def from_outside(value: Any) -> Any:
     """A global, a closure's variable or a default."""
     return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
@@ -59,6 +74,8 @@ def from_outside(value: Any) -> Any:
 def may_change_arrays(function: Any) -> bool:
     if isinstance(function, Method):
         return function.name in ("fill", "sort")
+    if getattr(function, "__name__", None) == "at":  # as in np.add.at
+        return True
     library = getattr(function, "__module__", None) or ""
     return not (isinstance(function, (np.ufunc, BuiltinFunctionType, type)) or library == "numpy")
 
@@ -67,6 +84,8 @@ def truth(emit: Context, value: Any) -> Any:
     """`bool(value)`."""
     if isinstance(value, Number):
         return Number(value.truth, sources=value.sources)
+    if isinstance(value, Choice):
+        return sequences.for_each(emit, value, partial(truth, emit))
     if isinstance(value := contents(value), tuple):
         return bool(value)
     if isinstance(value, Array) and value.is_list:
@@ -89,8 +108,10 @@ def attribute(emit: Context, value: Any, name: str) -> Any:
         return value.get(emit, name)
     if name in getattr(type(value), "_fields", ()):
         return getattr(value, name)
-    if isinstance(value, Selection) and name == "size":
-        return emit.call(len, value)
+    if isinstance(value, Choice) and is_known(value.members):
+        return sequences.for_each(emit, value, lambda each: from_outside(getattr(each, name)))
+    if isinstance(value, Selection) and name in ("size", "shape"):
+        return emit.call(len, value) if name == "size" else (emit.call(len, value),)
     if isinstance(value, Array) and name in ("shape", "ndim", "size", "T", "dtype"):
         return {
             "shape": lambda: tuple(map(arrays.length_of, value.shape)),
@@ -101,14 +122,15 @@ def attribute(emit: Context, value: Any, name: str) -> Any:
         }[name]()
     if isinstance(value, Number) and name == "real":
         return value
-    if not is_known(value) or (isinstance(value, np.ndarray) and callable(getattr(value, name, 0))):
+    is_numpys = isinstance(value, (np.ndarray, np.float64, np.int64, np.bool_))
+    if not is_known(value) or (is_numpys and callable(getattr(value, name, 0))):
         return Method(value, name)
     return from_outside(in_python(emit, getattr, value, name))
 
 
 def _contains(emit: Context, container: Any, item: Any) -> Any:
-    if isinstance(container := contents(container), (tuple, list, set, frozenset)):
-        matches = (binary(emit, operator.eq, member, item) for member in container)
+    if isinstance(container := contents(container), (tuple, list, set, frozenset, dict)):
+        matches = (operate(emit, operator.eq, member, item) for member in container)
         return truth(emit, reduce(partial(binary, emit, operator.or_), matches, False))
     return truth(
         emit,
@@ -133,9 +155,23 @@ def _on_sequences(emit: Context, apply: Any, a: Any, b: Any) -> Any:
     return List(emit, joined) if any(lists) else joined
 
 
+def _tested(emit: Context, apply: Any, before: Any, choice: Choice, after: Any) -> Any:
+    return sequences.for_each(emit, choice, lambda x: operate(emit, apply, *before, x, *after))
+
+
 def operate(emit: Context, apply: Any, *operands: Any) -> Any:
     """A function of the module `operator`."""
     on_numbers = partial(binary if len(operands) == 2 else unary, emit, apply)
+    if apply not in _TESTS:
+        operands = without_none(emit, *operands)
+    for i, each in enumerate(operands):
+        if isinstance(each, Choice) and apply in _TESTS:
+            return _tested(emit, apply, operands[:i], each, operands[i + 1 :])
+    unlike = any(map(is_number, operands)) and any(isinstance(x, str | None) for x in operands)
+    if unlike and apply in (operator.eq, operator.ne):
+        return apply is operator.ne
+    if apply is operator.contains:
+        operands = sequences.as_known(operands)
     if apply in (operator.is_, operator.is_not):
         if not (is_known(operands) or any(each is None for each in operands)):
             raise Unsupported("compares with `is`")

@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from mlsa_dist.kernels.compiler.emitter import Cell
 from mlsa_dist.kernels.compiler.vector import arrays
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Length
+from mlsa_dist.kernels.compiler.vector.choices import Choice
 from mlsa_dist.kernels.compiler.vector.context import Context, Restart, Unsupported
 from mlsa_dist.kernels.compiler.vector.numbers import (
     Number,
@@ -63,7 +65,7 @@ class List:
             for i, member in enumerate(members):
                 self._array.store(emit, (emit.whole(i),), member)
             if most > len(members):
-                self._length = Cell(emit, Whole)
+                self._length = Cell(emit, Whole, self.site in emit.facts.ragged)
                 self._length.set(emit.whole(len(members)))
 
     def contents(self) -> tuple[Any, ...] | Array:
@@ -104,16 +106,17 @@ class List:
             length = loop.items and loop.items.length
             if not isinstance(length, int):
                 emit.make_known(length and length.sources, "builds a list of a length")
-            turns *= length
+            turns *= max(length - loop.first, 0)
         if self._array is None and turns <= (_FEW_TURNS if is_number(value) else MOST_TURNS):
             emit.learn(emit.facts.unrolled, *(loop.site for loop in loops))
         self._room[emit.site, emit.turns] = turns
         array = self._make_room(value)
-        if any(buffer.lanes_writing() is not True for buffer in array.buffers):
-            raise Unsupported("builds a list whose length differs between samples")
+        (buffer,) = array.buffers
+        if (lanes := buffer.lanes_writing()) is not True:
+            emit.learn(emit.facts.ragged, self.site)
         if self._length is not None:
             array.store(emit, (end := self._length.get(),), value)
-            self._length.set(end + 1)
+            self._length.set(end + 1, lanes)
 
     def set(self, key: Any, value: Any) -> None:
         emit, value = self.emit, arrays.force(self.emit, value)
@@ -204,6 +207,8 @@ def as_array(emit: Context, value: Any) -> Array:
         return value
     if isinstance(value, np.ndarray):
         return arrays.table(emit, value)
+    if hasattr(value, "packed"):
+        return value.packed(emit)
     if id(value) in emit.tables:
         return emit.tables[id(value)][1]
     if not isinstance(value, (tuple, list, range)):
@@ -239,9 +244,32 @@ def member_at(emit: Context, members: Sequence[Any], index: Number) -> Any:
     if _is_table(known := as_known(tuple(members)) if not is_known(members) else members):
         python = not isinstance(known[0], np.ndarray)
         return row_of(arrays.table(emit, known, python), index.value)
+    if is_known(members) and not any(isinstance(m, (np.ndarray, FunctionType)) for m in members):
+        emit.choices |= index.sources or set()
+        return Choice(tuple(members), index)
     return emit.make_known(
         index.sources, "picks among arrays, functions or mixed values by an index"
     )
+
+
+def for_each(emit: Context, choice: Choice, function: Callable[[Any], Any]) -> Any:
+    """What a function gives for the chosen member. It runs for all, so it must have no effect."""
+    results, errors = {}, {}
+    for i, member in enumerate(choice.members):
+        try:
+            results[i] = function(member)
+        except (LookupError, AttributeError) as error:
+            errors[i] = f"raised {type(error).__name__}: {error}"
+    places = range(len(choice.members))
+    for cause in dict.fromkeys(errors.values()):
+        if not results:
+            emit.raises(cause)
+        raising = tuple(errors.get(i) == cause for i in places)
+        emit.fail(member_at(emit, raising, choice.index).truth, cause)
+    spare = next(iter(results.values()))
+    if all(result is spare for result in results.values()):
+        return spare
+    return member_at(emit, tuple(results.get(i, spare) for i in places), choice.index)
 
 
 @dataclass(eq=False)
@@ -284,7 +312,7 @@ def iterable(emit: Context, value: Any) -> Iterable:
     def row(i: Any) -> Any:
         if isinstance(value, np.ndarray) and not isinstance(i, Number):
             return value[i]
-        return row_of(array, number(emit, i).value)
+        return row_of(array, arrays.within(number(emit, i).value, array.shape[0]))
 
     return Iterable(arrays.length_of(array.shape[0]), row)
 

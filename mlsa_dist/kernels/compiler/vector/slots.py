@@ -15,6 +15,7 @@ from mlsa_dist.kernels.compiler import kinds
 from mlsa_dist.kernels.compiler.emitter import Cell, Flag, both, mask_of
 from mlsa_dist.kernels.compiler.vector import arrays
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Index, Shape
+from mlsa_dist.kernels.compiler.vector.choices import Choice
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.numbers import (
     ANY_INTEGER,
@@ -26,12 +27,14 @@ from mlsa_dist.kernels.compiler.vector.numbers import (
     number,
     widest,
 )
-from mlsa_dist.kernels.compiler.vector.sequences import List, as_array
-from mlsa_dist.kernels.ir import Mask, Real
+from mlsa_dist.kernels.compiler.vector.sequences import List, as_array, is_known, member_at
+from mlsa_dist.kernels.ir import Mask, Real, Whole
 
 _SMALL, _COUNTER, _SMALL_STEP = 2**31, 2**60, 2**20
 """Bounds that are tried for an integer in a loop. One that grows by at most `_SMALL_STEP` a turn
 would need 2⁴⁰ turns to double from `_COUNTER`, so it needs no check for overflow."""
+_MOST_CHOICES = 256
+"""The most strings or objects that one variable may hold. Each is compared with all the others."""
 
 
 class Unset:
@@ -71,7 +74,19 @@ class ArrayForm:
     is_list: bool
 
 
-Form = Same | NumberForm | TupleForm | ArrayForm
+@dataclass(frozen=True)
+class ChoiceForm:
+    members: tuple[Same | NumberForm, ...]
+    varying: bool
+
+    def place_of(self, value: Any) -> int | None:
+        for i, member in enumerate(self.members):
+            if is_same(member.value, value) if isinstance(member, Same) else is_number(value):
+                return i
+        return None
+
+
+Form = Same | NumberForm | TupleForm | ArrayForm | ChoiceForm
 
 
 def is_same(a: Any, b: Any) -> bool:
@@ -92,7 +107,38 @@ def open_form(emit: Context, value: Any) -> Form:
         array = as_array(emit, value)
         shape = arrays.fixed(emit, array.shape, "carries through a loop or a branch")
         return ArrayForm(shape, array.element, array.is_list)
+    if isinstance(value, Choice) and (form := _with_choices(emit, ChoiceForm((), False), value)):
+        return form
     return Same(value)
+
+
+def _with_choices(
+    emit: Context, form: ChoiceForm, value: Any, looping: bool = False
+) -> ChoiceForm | None:
+    """A form that holds this value too, or each that it may be. A number goes only with None."""
+    options = value.members if isinstance(value, Choice) else (value,)
+    members = list(form.members)
+    if len(options) > _MOST_CHOICES:
+        return None
+    for option in options:
+        place = ChoiceForm(tuple(members), False).place_of(option)
+        if is_number(option):
+            wider: Any = widened(
+                emit, Same(UNSET) if place is None else members[place], option, looping
+            )
+            if place is None:
+                members.append(wider)
+            else:
+                members[place] = wider
+        elif not is_known(option) or isinstance(option, (np.ndarray, tuple, list)):
+            return None
+        elif place is None:
+            members.append(Same(option))
+    others = [member.value for member in members if isinstance(member, Same)]
+    if len(others) < len(members) and any(each is not None for each in others):
+        return None
+    varying = form.varying or (isinstance(value, Choice) and value.index.varying)
+    return ChoiceForm(tuple(members), varying)
 
 
 def widened(emit: Context, form: Form, value: Any, looping: bool = False) -> Form:
@@ -115,6 +161,11 @@ def widened(emit: Context, form: Form, value: Any, looping: bool = False) -> For
         if isinstance(value, tuple) and len(value) == len(form.members):
             pairs = zip(form.members, value, strict=True)
             wider = TupleForm(form.cls, tuple(widened(emit, *pair, looping) for pair in pairs))
+    elif isinstance(form, (Same, ChoiceForm)) or value is None or isinstance(value, Choice):
+        start = form if isinstance(form, ChoiceForm) else None
+        if isinstance(form, NumberForm) or (isinstance(form, Same) and is_known(form.value)):
+            start = ChoiceForm((form,), False)
+        wider = start and _with_choices(emit, start, value, looping)
     elif isinstance(new := open_form(emit, value), NumberForm) and isinstance(form, NumberForm):
         wider = _either_number(form, new, looping)
     elif (
@@ -148,6 +199,9 @@ def for_each_lane(form: Form) -> Form:
     """The form in which each lane has a value of its own."""
     if isinstance(form, TupleForm):
         return TupleForm(form.cls, tuple(map(for_each_lane, form.members)))
+    if isinstance(form, ChoiceForm):
+        members: Any = tuple(map(for_each_lane, form.members))
+        return ChoiceForm(members, True)
     return replace(form, varying=True) if isinstance(form, NumberForm) else form
 
 
@@ -156,8 +210,10 @@ class Slot:
 
     def __init__(self, emit: Context, form: Form) -> None:
         self._emit, self.form = emit, form
-        if isinstance(form, TupleForm):
+        if isinstance(form, (TupleForm, ChoiceForm)):
             self._members = [Slot(emit, member) for member in form.members]
+        if isinstance(form, ChoiceForm):
+            self._value = Cell(emit, Whole, form.varying)
         elif isinstance(form, ArrayForm):
             made = arrays.allocated(emit, form.shape, form.element, True, python=form.is_list)
             self._array = replace(made, is_list=form.is_list)
@@ -173,6 +229,12 @@ class Slot:
             return kinds.as_tuple(form.cls, [member.load() for member in self._members])
         if isinstance(form, ArrayForm):
             return self._array
+        if isinstance(form, ChoiceForm):
+            # A lane that never stored here must still pick a member.
+            index = self._value.get()
+            index = index.is_below(len(form.members)).pick(index, 0)
+            members = tuple(member.load() for member in self._members)
+            return Choice(members, Number(index, most=len(members)))
         python = self._python.get() if self._python else bool(form.python)
         return Number(
             self._value.get(), python, form.most, self._beyond.get() if self._beyond else None
@@ -197,8 +259,18 @@ class Slot:
                     slot._python.set(emit.mask(x.python), where)
                 if slot._beyond:
                     slot._beyond.set(x.beyond or emit.real(0.0), where)
+            elif isinstance(slot.form, ChoiceForm):
+                slot._choose(slot.form, part, where)
             elif part is not slot._array:
                 slot._copy(part, where)
+
+    def _choose(self, form: ChoiceForm, value: Any, where: Flag) -> None:
+        choice = value if isinstance(value, Choice) else Choice((value,), number(self._emit, 0))
+        places = tuple(map(form.place_of, choice.members))
+        self._value.set(member_at(self._emit, places, choice.index).value, where)
+        given = next(filter(is_number, choice.members), False)
+        for member in self._members:
+            member.store(given, where)
 
     def _copy(self, value: Any, where: Flag) -> None:
         emit, (buffer,) = self._emit, self._array.buffers
@@ -216,14 +288,15 @@ class Slot:
 
 def fold(emit: Context, shape: Shape, start: Any, step: Callable[[Any, Index], Any]) -> Any:
     """The last of the values `step(value, index)`, for each index of a shape in turn."""
-    form = open_form(emit, start)
+    form, outside = open_form(emit, start), len(emit.path)
+    form = for_each_lane(form) if arrays.is_ragged(*shape) else form
     while True:
         take_back = emit.checkpoint()
         (slot := Slot(emit, form)).store(start)
         with arrays.each_index(emit, shape) as index:
             value = step(slot.load(), index)
             if (wider := widened(emit, form, value, looping=True)) is form:
-                slot.store(value)
+                slot.store(value, mask_of(emit.path[outside:]))
         if wider is form:
             return slot.load()
         take_back()

@@ -15,7 +15,7 @@ from mlsa_dist.kernels.compiler.vector import arrays, objects
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Extent, Index, Length, Shape
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
-from mlsa_dist.kernels.compiler.vector.indexing import assign, get_item, is_array
+from mlsa_dist.kernels.compiler.vector.indexing import Selection, assign, get_item, is_array
 from mlsa_dist.kernels.compiler.vector.library.reductions import at_least_1d, axis_of
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import (
@@ -40,7 +40,7 @@ def _element_for(dtype: Any, default: type) -> type:
         return default
     kind = np.dtype(getattr(dtype, "name", dtype) if not isinstance(dtype, type) else dtype)
     element = kinds.element_of_dtype(kind)
-    if element is None or kind != kinds.DTYPES[element]:
+    if element is None or kind not in (kinds.DTYPES[element], np.int32):
         raise Unsupported(f"makes an array of {kind}")
     return element
 
@@ -69,6 +69,10 @@ def _filled(emit: Context, shape: Shape, value: Any, element: type, dtype: Any) 
 
 @stands_for(np.full)
 def _full(emit: Context, shape: Any, fill_value: Any, dtype: Any = None) -> Array:
+    if not is_number(fill_value):
+        rows = as_array(emit, fill_value)
+        assign(emit, array := arrays.force(emit, _full(emit, shape, rows.element(), dtype)), rows)
+        return array
     return _filled(emit, _shape(emit, shape), fill_value, number(emit, fill_value).element, dtype)
 
 
@@ -116,7 +120,7 @@ def _fill(emit: Context, a: Any, value: Any) -> None:
 @stands_for(np.arange)
 def _arange(emit: Context, *bounds: Any, dtype: Any = None) -> Array:
     if any(element_of(bound) is float for bound in bounds):
-        raise Unsupported("calls np.arange on floats that are not constants")
+        emit.make_known(sources_of(*bounds), "calls `np.arange` for a length")
     items = emit.call(range, *bounds)
     shape, element = (_extent(emit, items.length),), _element_for(dtype, int)
     most = arrays.capacity_of(shape[0])
@@ -124,15 +128,14 @@ def _arange(emit: Context, *bounds: Any, dtype: Any = None) -> Array:
 
 
 @stands_for(np.linspace)
-def _linspace(emit: Context, start: Any, stop: Any, num: Any = 50) -> Array:
+def _linspace(emit: Context, start: Any, stop: Any, num: Any = 50, endpoint: Any = True) -> Array:
     count = known(emit, num, "makes an array of a length")
+    gaps = count - bool(known(emit, endpoint, "chooses an endpoint by a flag"))
     first, last = number(emit, start).real, number(emit, stop).real
-    step = (last - first) / float(max(count - 1, 1))
+    step = (last - first) / float(max(gaps, 1))
 
     def entry(at: Index) -> Number:
-        return Number(
-            at[0].compare("==", count - 1 or -1).choose(last, at[0].to_real() * step + first)
-        )
+        return Number(at[0].compare("==", gaps or -1).choose(last, at[0].to_real() * step + first))
 
     return arrays.lazily(emit, (_extent(emit, count),), float, entry)
 
@@ -165,15 +168,49 @@ stands_for("flatten")(lambda emit, a: _array(emit, _reshape(emit, a, -1)))
 stands_for(np.transpose, "transpose")(
     lambda emit, a: objects.transposed(_asarray(emit, as_array(emit, a)))
 )
-stands_for(np.shape)(lambda emit, a: objects.attribute(emit, as_array(emit, a), "shape"))
+stands_for(np.shape)(
+    lambda emit, a: () if is_number(a) else objects.attribute(emit, as_array(emit, a), "shape")
+)
 stands_for(np.size)(lambda emit, a: objects.size_of(emit, at_least_1d(emit, a)))
 stands_for("item")(lambda emit, a: replace(number(emit, a), python=True))
 
 
+@stands_for(np.ndim)
+def _ndim(emit: Context, a: Any) -> int:
+    if isinstance(members := contents(a), (tuple, list)):
+        return 1 + (_ndim(emit, members[0]) if members else 0)
+    return 0 if is_number(a) else 1 if isinstance(a, Selection) else len(as_array(emit, a).shape)
+
+
 @stands_for(np.flip)
-def _flip(emit: Context, m: Any) -> Any:
+def _flip(emit: Context, m: Any, axis: Any = None) -> Any:
     array = _asarray(emit, as_array(emit, m))
-    return get_item(emit, array, (slice(None, None, -1),) * len(array.shape))
+    axes = range(len(array.shape))
+    turned = axes if axis is None else [axis_of(emit, array, axis)]
+    return get_item(emit, array, tuple(slice(None, None, -1 if i in turned else 1) for i in axes))
+
+
+@stands_for(np.expand_dims)
+def _expand_dims(emit: Context, a: Any, axis: Any) -> Any:
+    if is_number(a):
+        return at_least_1d(emit, a)
+    array = _asarray(emit, as_array(emit, a))
+    before = axis_of(emit, replace(array, shape=(1, *array.shape)), axis)
+    return get_item(emit, array, (*[slice(None)] * before, None))
+
+
+@stands_for(np.squeeze, "squeeze")
+def _squeeze(emit: Context, a: Any) -> Any:
+    array = _asarray(emit, at_least_1d(emit, a))
+    sizes = arrays.fixed(emit, array.shape, "squeezes")
+    return get_item(emit, array, tuple(0 if size == 1 else slice(None) for size in sizes))
+
+
+@stands_for(np.nonzero, "nonzero")
+def _nonzero(emit: Context, a: Any) -> tuple[Array, ...]:
+    mask = arrays.force(emit, as_array(emit, a))
+    places = (arrays.counted(mask.shape, axis) for axis in range(len(mask.shape)))
+    return tuple(arrays.packed(emit, each, mask) for each in places)
 
 
 @stands_for(np.diag)
@@ -192,10 +229,16 @@ def _diag(emit: Context, v: Any) -> Array:
 
 
 @stands_for(np.diff)
-def _diff(emit: Context, a: Any, *, axis: Any = -1, prepend: Any = None) -> Any:
-    array = arrays.force(
-        emit, _asarray(emit, a) if prepend is None else _hstack(emit, (prepend, a))
-    )
+def _diff(
+    emit: Context, a: Any, n: Any = 1, axis: Any = -1, prepend: Any = None, append: Any = None
+) -> Any:
+    parts = tuple(part for part in (prepend, a, append) if part is not None)
+    if (order := known(emit, n, "takes differences of an order")) < 1 or (
+        len(parts) > 1 and _ndim(emit, a) > 1
+    ):
+        raise Unsupported("calls `np.diff` for no difference, or extends a matrix with it")
+    array = _hstack(emit, parts) if len(parts) > 1 else _asarray(emit, a)
+    array = arrays.force(emit, array if order == 1 else _diff(emit, array, order - 1, axis))
     before = (slice(None),) * axis_of(emit, as_array(emit, array), axis)
     later, earlier = (
         get_item(emit, array, (*before, part)) for part in (slice(1, None), slice(-1))
@@ -242,4 +285,3 @@ def _hstack(emit: Context, parts: Any) -> Array:
 stands_for(np.append)(
     lambda emit, arr, values: _hstack(emit, tuple(_reshape(emit, x, -1) for x in (arr, values)))
 )
-stands_for(np.stack)(lambda emit, parts: _array(emit, contents(parts)))

@@ -16,7 +16,7 @@ from mlsa_dist.kernels.compiler.emitter import Flag, both
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python, real_power, unary
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.elementary import SCIPY, evaluate, exponential, is_special
-from mlsa_dist.kernels.compiler.vector.indexing import elementwise
+from mlsa_dist.kernels.compiler.vector.indexing import elementwise, set_item
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import (
     Number,
@@ -27,6 +27,7 @@ from mlsa_dist.kernels.compiler.vector.numbers import (
     known,
     number,
     select,
+    sources_of,
 )
 from mlsa_dist.kernels.compiler.vector.sequences import is_known
 from mlsa_dist.kernels.ir import Real
@@ -106,6 +107,11 @@ def _of_numpy(name: str, emit: Context, *arguments: Any) -> Any:
     return Number(_formula(emit, name, *arguments), False)
 
 
+def _as_numpys(known: Any) -> Any:
+    """A known number as NumPy's, unless it is an integer that NumPy's cannot hold."""
+    return known if isinstance(known, int) and abs(known) >= 2**63 else np.array(known)[()]
+
+
 def ufunc(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Registers a function of numbers as NumPy's, which takes arrays too."""
 
@@ -114,9 +120,7 @@ def ufunc(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             result = apply(emit, *numbers)
             if isinstance(result, Number):
                 return result.of_numpy()
-            return (
-                np.array(result)[()] if abs(result) < 2**63 or isinstance(result, float) else result
-            )
+            return _as_numpys(result)
 
         for function in functions:
             FUNCTIONS[function] = partial(_broadcast, function, on_numbers)
@@ -125,10 +129,16 @@ def ufunc(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     return register
 
 
-def _broadcast(function: Any, apply: Callable[..., Any], emit: Context, *operands: Any) -> Any:
+def _broadcast(
+    function: Any, apply: Callable[..., Any], emit: Context, *operands: Any, out: Any = None
+) -> Any:
     if len(operands) != getattr(function, "nin", len(operands)):
-        raise Unsupported(f"passes an output array to `{function.__name__}`")
-    return elementwise(emit, partial(apply, emit), *operands)
+        raise Unsupported(f"passes an output array to `{function.__name__}` without `out=`")
+    result = elementwise(emit, partial(apply, emit), *operands)
+    if out is None:
+        return result
+    set_item(emit, out, ..., result)
+    return out
 
 
 def special_function(function: Any) -> Callable[..., Any] | None:
@@ -147,9 +157,8 @@ def special_function(function: Any) -> Callable[..., Any] | None:
 
 def _operator(apply: Any, emit: Context, *operands: Any) -> Any:
     """With one operand that is NumPy's, the operator is too."""
-    first: Any = number(emit, operands[0]).of_numpy()
-    if is_known_number(operands[0]) and abs(operands[0]) < 2**63:
-        first = np.array(operands[0])[()]
+    first = _as_numpys(operands[0]) if is_known_number(operands[0]) else None
+    first = first if isinstance(first, np.generic) else number(emit, operands[0]).of_numpy()
     return (binary if operands[1:] else unary)(emit, apply, first, *operands[1:])
 
 
@@ -186,7 +195,9 @@ def _test(test: Callable[[Real], Any], emit: Context, x: Any) -> Number:
 
 
 def _rounded(how: str, emit: Context, x: Any) -> Any:
-    return x if element_of(x) is not float else Number(evaluate(emit, how, number(emit, x).real))
+    if element_of(x) is not float:
+        return x
+    return Number(evaluate(emit, how, number(emit, x).real), sources=sources_of(x))
 
 
 def to_integer(how: str, emit: Context, x: Any) -> Any:
@@ -195,6 +206,7 @@ def to_integer(how: str, emit: Context, x: Any) -> Any:
         return in_python(emit, round if how == "rint" else getattr(math, how), x * 1)
     if x.element is float:
         return replace(integer_from(emit, evaluate(emit, how, x.value)), sources=x.sources)
+    sources = x.sources
     if x.beyond is not None:  # it may be a negative power
         fraction = abs(x.beyond) < 1.0
         x = select(
@@ -203,7 +215,7 @@ def to_integer(how: str, emit: Context, x: Any) -> Any:
             integer_from(emit, evaluate(emit, how, x.beyond)),
             x,
         )
-    return replace(x.promoted(int), python=True)
+    return replace(x.promoted(int), python=True, sources=sources)
 
 
 for _name in ("and", "or", "xor"):
@@ -217,7 +229,7 @@ for _name, _check in {
 for _name in ("floor", "ceil", "trunc"):
     ufunc(getattr(np, _name))(partial(_rounded, _name))
     FUNCTIONS[getattr(math, _name)] = partial(to_integer, _name)
-ufunc(np.rint)(lambda emit, x: Number(evaluate(emit, "rint", number(emit, x).real)))
+ufunc(np.rint)(lambda emit, x: _rounded("rint", emit, number(emit, x).promoted(float)))
 for _function, _factor in ((math.radians, math.pi / 180), (math.degrees, 180 / math.pi)):
     FUNCTIONS[_function] = partial(lambda k, emit, x: Number(number(emit, x).real * k), _factor)
     ufunc(getattr(np, _function.__name__))(FUNCTIONS[_function])
@@ -243,9 +255,8 @@ def to_digits(emit: Context, x: Any, digits: Any) -> Any:
         tie = emit.mask(x.python) & abs(scaled - whole).equals(0.5) & ~lost.equals(0.0)
         whole = tie.choose(scaled + emit.real(0.5).with_sign_of(lost), whole)
     rounded = whole / scale if digits >= 0 else whole * scale
-    return Number(
-        emit.mask(both(x.python, ~(abs(scaled) < 2.0**52))).choose(x.value, rounded), x.python
-    )
+    exact = emit.mask(both(x.python, ~(abs(scaled) < 2.0**52)))
+    return replace(x, value=exact.choose(x.value, rounded))
 
 
 @stands_for(np.round, np.around, "round")
@@ -289,7 +300,10 @@ def _clip(
 
 
 @stands_for(np.where)
-def _where(emit: Context, condition: Any, x: Any, y: Any, /) -> Any:
+def _where(emit: Context, condition: Any, x: Any = None, y: Any = None, /) -> Any:
+    if x is None and y is None:
+        return emit.call(np.nonzero, condition)
+
     def choose(c: Any, a: Any, b: Any) -> Number:
         return select(emit, number(emit, c).truth, a, b).of_numpy()
 
@@ -322,3 +336,11 @@ def _logaddexp(emit: Context, a: Any, b: Any) -> Number:
 
 for _type, _element in ((np.float64, float), (np.int64, int), (np.bool_, bool)):
     ufunc(_type)(partial(lambda element, emit, x: converted(emit, x, element), _element))
+
+
+@stands_for(np.errstate)
+def _errstate(emit: Context, **modes: Any) -> Any:
+    """Compiled code never warns, so this changes nothing unless it asks for errors."""
+    if not set(modes.values()) <= {"ignore", "warn"}:
+        raise Unsupported("makes NumPy raise errors with `np.errstate`")
+    return np.errstate

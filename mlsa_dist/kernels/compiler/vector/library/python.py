@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -15,8 +16,8 @@ from mlsa_dist.kernels.compiler.vector import arrays, objects
 from mlsa_dist.kernels.compiler.vector.arithmetic import binary, in_python
 from mlsa_dist.kernels.compiler.vector.arrays import Array, Length
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
-from mlsa_dist.kernels.compiler.vector.indexing import Selection, is_array
-from mlsa_dist.kernels.compiler.vector.library import maths
+from mlsa_dist.kernels.compiler.vector.indexing import Selection, get_item, is_array
+from mlsa_dist.kernels.compiler.vector.library import composed, maths
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import (
     ANY_INTEGER,
@@ -49,8 +50,7 @@ def reduced(emit: Context, items: Any, start: Any, step: Callable[[Any, Any], An
     if isinstance(members := contents(items), (tuple, list)) and len(members) <= _SHORT_TUPLE:
         return reduce(step, members, start)
     each = iterable(emit, items)
-    if isinstance(length := each.length, Number) and length.varying:
-        raise Unsupported("reduces a range whose length differs between samples")
+    length = each.length
     extent = Length(length.value, length.most) if isinstance(length, Number) else length
     most = arrays.capacity_of(extent)
     return fold(
@@ -79,8 +79,12 @@ def _better(beats: Any, emit: Context, best: Any, item: Any) -> Any:
     return replace(select(emit, later.value, item, best), sources=sources_of(item, best))
 
 
-def _extreme(beats: Any, emit: Context, *items: Any) -> Any:
+def _extreme(beats: Any, emit: Context, *items: Any, key: Any = None, default: Any = None) -> Any:
     members = items if len(items) > 1 else contents(items[0])
+    if key is not None and default is None:
+        return emit.call(composed.best_by, 1 if beats is operator.gt else -1, key, members)
+    if key is not None:
+        raise Unsupported("calls `max` or `min` with both a key and a default")
     if isinstance(members, tuple) and 0 < len(members) <= _SHORT_TUPLE:
         return reduce(partial(_better, beats, emit), members)
 
@@ -89,6 +93,8 @@ def _extreme(beats: Any, emit: Context, *items: Any) -> Any:
         return True, select(emit, number(emit, seen).value, _better(beats, emit, best, item), item)
 
     seen, best = reduced(emit, members, (False, False), step)
+    if default is not None:
+        return select(emit, number(emit, seen).value, best, default)
     emit.fail(~number(emit, seen).value, "raised ValueError: the sequence is empty")
     return best
 
@@ -111,9 +117,29 @@ FUNCTIONS.update({
     int: partial(maths.to_integer, "trunc"),
     abs: lambda emit, x: objects.operate(emit, abs, x),
     pow: lambda emit, x, y: objects.operate(emit, operator.pow, x, y),
+    getattr: lambda emit, x, name: objects.attribute(emit, x, name),
     slice: lambda emit, *bounds: slice(*bounds),
     tuple: lambda emit, items=(): items if type(items) is tuple else members_of(emit, items),
 })  # fmt: skip
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "neg"):
+    _apply = getattr(operator, _name)
+    FUNCTIONS[_apply] = partial(lambda apply, emit, *x: objects.operate(emit, apply, *x), _apply)
+
+
+@stands_for(isinstance)
+def _isinstance(emit: Context, value: Any, classes: Any) -> bool:
+    """Only where the answer does not depend on whether a number has been made a float."""
+    if is_known(value):
+        return in_python(emit, isinstance, value, classes)
+    if type(value) is tuple or is_array(value):
+        return isinstance(() if type(value) is tuple else np.empty(0), classes)
+    raise Unsupported("calls `isinstance` on a value that is computed")
+
+
+@stands_for(partial)
+def _partial(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> objects.Partial:
+    held = {name: arrays.force(emit, value) for name, value in keywords.items()}
+    return objects.Partial(function, tuple(arrays.force(emit, x) for x in arguments), held)
 
 
 @stands_for(divmod)
@@ -123,7 +149,9 @@ def _divmod(emit: Context, x: Any, y: Any, /) -> tuple[Any, Any]:
 
 @stands_for(float)
 def _float(emit: Context, x: Any) -> Any:
-    return in_python(emit, float, x) if is_known(x) else Number(number(emit, x).real)
+    if is_known(x):
+        return in_python(emit, float, x)
+    return Number(number(emit, x).real, sources=sources_of(x))
 
 
 @stands_for(round)
@@ -168,8 +196,7 @@ def _sorted(emit: Context, items: Any, /, *, reverse: Any = False) -> Any:
         lambda at: replace(result.read(at), python=python),
         is_list=True,
     )
-    last = emit.whole(arrays.count_of(result.shape[0])) - 1
-    return ordered.view(ordered.shape, lambda at: (last - at[0],)) if reverse else ordered
+    return get_item(emit, ordered, slice(None, None, -1)) if reverse else ordered
 
 
 @stands_for(range)
@@ -209,6 +236,18 @@ def _zip(emit: Context, first: Any, *others: Any, strict: Any = False) -> Iterab
         emit.fail(unequal.value, "raised ValueError: the arguments of zip differ in length")
     length = reduce(partial(_better, operator.lt, emit), (part.length for part in parts))
     return Iterable(length, lambda i: tuple(part.item(i) for part in parts), 1)
+
+
+@stands_for(itertools.pairwise)
+def _pairwise(emit: Context, items: Any, /) -> Iterable:
+    each = iterable(emit, items)
+    length = _better(operator.gt, emit, binary(emit, operator.sub, each.length, 1), 0)
+
+    def pair(i: Any) -> Any:
+        following = binary(emit, operator.add, i, 1)
+        return each.item(i), each.item(following)
+
+    return Iterable(length, pair, 1)
 
 
 @stands_for(reversed)

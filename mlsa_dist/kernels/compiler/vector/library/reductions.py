@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -129,7 +129,22 @@ def _truths(join: Any, emit: Context, a: Any) -> Any:
     return _over(emit, a, start, lambda found, x: binary(emit, join, found, Number(x.truth, False)))
 
 
-def _reduce(reducer: Reducer, emit: Context, a: Any, axis: Any = None) -> Any:
+def _reduce(
+    reducer: Reducer,
+    emit: Context,
+    a: Any,
+    axis: Any = None,
+    *,
+    dtype: Any = None,
+    keepdims: Any = False,
+) -> Any:
+    a = a if dtype is None else emit.call(np.asarray, a, dtype)
+    if known(emit, keepdims, "keeps dimensions by a flag") and not is_number(a):
+        array = as_array(emit, a)
+        result = _reduce(reducer, emit, array, axis)
+        if is_number(result):
+            return arrays.lazily(emit, (1,) * len(array.shape), result.element, lambda _: result)
+        return emit.call(np.expand_dims, result, axis)
     if isinstance(a, Selection) and axis is None:
         return reducer(emit, a)
     array = at_least_1d(emit, a)
@@ -163,29 +178,13 @@ FUNCTIONS.update({np.amax: FUNCTIONS[np.max], np.amin: FUNCTIONS[np.min]})
 
 
 @stands_for(np.var, "var")
-def _var(emit: Context, a: Any, axis: Any = None, *, ddof: Any = 0) -> Any:
-    return _reduce(partial(_variance, ddof), emit, arrays.force(emit, a), axis)
+def _var(emit: Context, a: Any, axis: Any = None, *, ddof: Any = 0, keepdims: Any = False) -> Any:
+    return _reduce(partial(_variance, ddof), emit, arrays.force(emit, a), axis, keepdims=keepdims)
 
 
 @stands_for(np.std, "std")
-def _std(emit: Context, a: Any, axis: Any = None, *, ddof: Any = 0) -> Any:
-    return emit.call(np.sqrt, _var(emit, a, axis, ddof=ddof))
-
-
-@stands_for(np.average)
-def _average(emit: Context, a: Any, *, weights: Any = None) -> Any:
-    if weights is None:
-        return _reduce(_mean, emit, a)
-    total = emit.call(np.sum, arrays.force(emit, weights))
-    emit.fail(~total.truth, "raised ZeroDivisionError: the weights sum to zero")
-    return binary(
-        emit, operator.truediv, emit.call(np.sum, emit.call(np.multiply, a, weights)), total
-    )
-
-
-@stands_for(np.linalg.norm)
-def _norm(emit: Context, x: Any) -> Any:
-    return emit.call(np.sqrt, emit.call(np.sum, emit.call(np.square, x)))
+def _std(emit: Context, a: Any, axis: Any = None, *, ddof: Any = 0, keepdims: Any = False) -> Any:
+    return emit.call(np.sqrt, _var(emit, a, axis, ddof=ddof, keepdims=keepdims))
 
 
 def accumulate(function: Any, emit: Context, a: Any, axis: Any = 0) -> Array:
@@ -260,3 +259,38 @@ def _outer(emit: Context, a: Any, b: Any) -> Any:
     column = emit.call(np.ravel, a)
     column = column.view((*column.shape, 1), lambda index: index[:1])
     return elementwise(emit, partial(binary, emit, operator.mul), column, emit.call(np.ravel, b))
+
+
+@stands_for(np.einsum)
+def _einsum(emit: Context, subscripts: Any, /, *operands: Any) -> Any:
+    if not isinstance(subscripts, str) or "." in subscripts:
+        raise Unsupported("calls `np.einsum` without a letter for each axis")
+    given, arrow, kept = subscripts.replace(" ", "").partition("->")
+    terms, parts = given.split(","), [arrays.force(emit, as_array(emit, x)) for x in operands]
+    if [*map(len, terms)] != [len(part.shape) for part in parts] or not set(kept) <= set(given):
+        emit.raises("raised ValueError: the subscripts do not match the arrays")
+    extents: dict[str, arrays.Extent] = {}
+    for term, part in zip(terms, parts, strict=True):
+        for letter, extent in zip(term, part.shape, strict=True):
+            if (extents.get(letter, extent) == 1) != (extent == 1):
+                raise Unsupported("broadcasts an axis in `np.einsum`")
+            extents[letter] = arrays.same_extent(emit, extents.get(letter, extent), extent)
+    kept = kept if arrow else "".join(sorted(x for x in extents if given.count(x) == 1))
+    summed, element = [x for x in extents if x not in kept], widest(*(x.element for x in parts))
+
+    def entry(index: Index) -> Any:
+        def step(total: Number, at: Index) -> Any:
+            places = dict(zip([*kept, *summed], index + at, strict=True))
+            pairs = zip(terms, parts, strict=True)
+            factors = [part.read(tuple(places[x] for x in term)).of_numpy() for term, part in pairs]
+            product = reduce(partial(binary, emit, operator.mul), factors)
+            return binary(emit, operator.add, total, product)
+
+        return fold(emit, tuple(extents[x] for x in summed), np.array(element(0))[()], step)
+
+    shape = tuple(extents[x] for x in kept)
+    return (
+        arrays.force(emit, arrays.lazily(emit, shape, element, entry, *parts))
+        if kept
+        else entry(())
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from mlsa_dist.kernels.compiler.vector import arrays
 from mlsa_dist.kernels.compiler.vector.arrays import Array
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.indexing import assign, elementwise
+from mlsa_dist.kernels.compiler.vector.library.reductions import axis_of, line_through
 from mlsa_dist.kernels.compiler.vector.library.registry import stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import Number, number, select
 from mlsa_dist.kernels.compiler.vector.sequences import as_array
@@ -122,21 +123,47 @@ def _comparisons(count: int) -> Any:
     return np.concatenate(pairs)
 
 
-@stands_for(np.sort)
-def _sort(emit: Context, a: Any) -> Array:
-    source, size = _line(emit, a, "sorts")
-    if size > _LONGEST_SORT:
+def _sort_line(emit: Context, line: Array, places: Array | None) -> None:
+    """Sort in place. With `places`, these move along and break ties, so that it is stable."""
+    (extent,) = line.shape
+    if (size := arrays.capacity_of(extent)) > _LONGEST_SORT:
         raise Unsupported(f"sorts more than {_LONGEST_SORT:,} entries")
-    array = arrays.allocated(emit, (size,), source.element, varying=True)
-    assign(emit, array, source)
+    if size < 2:
+        return
     pairs = arrays.table(emit, _comparisons(size))
+
+    def precedes(x: Number, y: Number) -> Mask:
+        return x.value < y.value if x.element is int else _precedes(x.real, y.real)
+
     with arrays.each_index(emit, pairs.shape[:1]) as (turn,):
         low, high = ((pairs.read((turn, emit.whole(side))).value,) for side in (0, 1))
-        x, y = array.read(low), array.read(high)
-        swap = y.value < x.value if x.element is int else _precedes(y.real, x.real)
-        array.store(emit, low, select(emit, swap, y, x))
-        array.store(emit, high, select(emit, swap, x, y))
-    return array
+        x, y = line.read(low), line.read(high)
+        swap = precedes(y, x)
+        if places is not None:
+            swap |= ~precedes(x, y) & precedes(places.read(high), places.read(low))
+        # Entries beyond a sample's own length count as the largest, and so stay where they are.
+        swap &= high[0] < arrays.count_of(extent)
+        for array in (line, places) if places else (line,):
+            x, y = array.read(low), array.read(high)
+            array.store(emit, low, select(emit, swap, y, x))
+            array.store(emit, high, select(emit, swap, x, y))
+
+
+def _sorted(indirect: bool, emit: Context, a: Any, axis: Any = -1, kind: Any = None) -> Array:
+    source = emit.call(np.ravel, a) if axis is None else as_array(emit, a)
+    shape, along = source.shape, axis_of(emit, source, axis or 0)
+    assign(emit, array := arrays.allocated(emit, shape, source.element, varying=True), source)
+    places = arrays.allocated(emit, shape, int, varying=True) if indirect else None
+    if places:
+        assign(emit, places, arrays.counted(shape, along))
+    with arrays.each_index(emit, shape[:along] + shape[along + 1 :]) as others:
+        order = places and line_through(places, along, others)
+        _sort_line(emit, line_through(array, along, others), order)
+    return places or array
+
+
+_sort = stands_for(np.sort)(partial(_sorted, False))
+stands_for(np.argsort, "argsort")(partial(_sorted, True))
 
 
 @stands_for("sort")
@@ -146,8 +173,7 @@ def _sort_in_place(emit: Context, a: Any) -> None:
 
 @stands_for(np.median)
 def _median(emit: Context, a: Any) -> Number:
-    ordered = _sort(emit, a)
-    size = arrays.capacity_of(ordered.shape[0])
+    ordered, size = _line(emit, _sort(emit, a, None), "takes the median of")
     low, high, last = (
         ordered.read((emit.whole(i),)).real for i in ((size - 1) // 2, size // 2, size - 1)
     )
