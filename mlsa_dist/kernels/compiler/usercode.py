@@ -119,6 +119,14 @@ def closure_of(function: FunctionType) -> dict[str, Any]:
     return found
 
 
+def _is_named_law(law: Any) -> bool:
+    """Whether it is one of `scipy.stats`, whose pickle holds a random state that keeps changing."""
+    name = getattr(law, "name", None)
+    return isinstance(name, str) and type(law) is type(
+        getattr(sys.modules.get("scipy.stats"), name, None)
+    )
+
+
 def _hash(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
@@ -215,6 +223,9 @@ class Reach:
             return cls.__name__
         if callable(value) and hasattr(value, "__name__"):
             return str(value.__name__)
+        if _is_named_law(law := getattr(value, "dist", value)):
+            given = getattr(value, "args", ()), getattr(value, "kwds", {})
+            return f"{law.name} {self._describe(given, path, used)}"
         try:
             return f"{cls.__name__} {_hash(pickle.dumps(value))}"
         except Exception:  # a lock, an open file or the like holds no numbers

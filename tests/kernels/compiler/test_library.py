@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 import mlsa_dist as mlsa
+from mlsa_dist.kernels.compiler.usercode import Reach
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models import Leg
 from tests.kernels.compiler.harness import Compiled
@@ -219,3 +220,12 @@ def test_a_float_that_sets_a_length_is_compiled_in_only_while_it_is_fixed():
 def test_a_refusal_names_what_was_called():
     with pytest.raises(mlsa.ModelError, match=r"(?s)calls `scipy.stats.t.ppf`.*mlsa.marginal"):
         Compiled(lambda z, p: sum(stats.t.ppf(special.ndtr(x), 4) for x in z), 2)
+
+
+def test_a_law_of_scipy_has_a_fingerprint_that_lasts():
+    def digest(law):
+        np.random.random()
+        return Reach({"f": lambda z, p: law.cdf(z[0])}).digest
+
+    laws = stats.norm, stats.logistic, stats.norm(1), stats.norm(scale=2)
+    assert len({digest(law) for law in laws * 2}) == len(laws)

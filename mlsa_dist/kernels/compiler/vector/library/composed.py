@@ -135,7 +135,8 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 @written_for(np.digitize)
 def _digitize(x: Any, bins: Any, right: Any = False) -> Any:
-    edges, side = np.asarray(bins), "left" if right else "right"
+    edges = np.asarray(bins)
+    side: Any = "left" if right else "right"
     if np.all(edges[1:] >= edges[:-1]):
         return np.searchsorted(edges, x, side)
     if np.any(edges[1:] > edges[:-1]):
