@@ -11,8 +11,8 @@ would, starts at t + i·h, and updates the outputs of sample 0.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -142,22 +142,34 @@ class Lane:
 
     def attempt(self, role: str, function: Any, *arguments: Value) -> Value:
         """As `call`, but an error gives entries of NaN and does not fail the sample."""
+        with self.forgiving() as mend:
+            value = self.call(role, function, *arguments)
+            return Value(value.type, mend(list(value.entries)))
+
+    @contextmanager
+    def forgiving(self) -> Iterator[Callable[[Sequence[Real]], list[Real]]]:
+        """Errors in here fail no sample. The function given puts NaN in those that have met one."""
         emit = self._emit
         emit.excused = raised = Cell(emit, Mask, varying=True)
         raised.set(emit.mask(False))
-        value = self.call(role, function, *arguments)
-        entries, emit.excused = list(value.entries), None
-        return Value(value.type, [raised.get().choose(np.nan, entry) for entry in entries])
+        yield lambda entries: [raised.get().choose(np.nan, entry) for entry in entries]
+        emit.excused = None
+
+    def reader(self, value: Value) -> Callable[..., Real]:
+        """Gives an array's entry at places that are integers, or the counters of `repeat`."""
+        array = self._content(value)
+        return lambda *places: array.read(tuple(map(self._emit.whole, places))).real
 
     def repeat(
-        self, count: int, start: Sequence[Real], body: Callable[[list[Real]], Sequence[Real]]
+        self, count: int, start: Sequence[Real], body: Callable[[Whole, list[Real]], Sequence[Real]]
     ) -> list[Real]:
-        """Apply `body` so many times in a loop."""
+        """Apply `body(counter, entries)` so many times in a loop."""
         cells = [Cell(self._emit, Real, varying=True) for _ in start]
         for cell, entry in zip(cells, start, strict=True):
             cell.set(entry)
-        with self._emit.counting(count):
-            for cell, entry in zip(cells, list(body([cell.get() for cell in cells])), strict=True):
+        with self._emit.counting(count) as turn:
+            entries = list(body(turn, [cell.get() for cell in cells]))
+            for cell, entry in zip(cells, entries, strict=True):
                 cell.set(entry)
         return [cell.get() for cell in cells]
 

@@ -21,7 +21,8 @@ from mlsa_dist.models.base import Function
 from mlsa_dist.models.compiled import CompiledProgram, Stage
 from mlsa_dist.models.sde.coefficients import Coefficients, quietly
 from mlsa_dist.models.sde.features import Signals
-from mlsa_dist.models.sde.schemes import SCHEMES, Move, Step, Vector, dot
+from mlsa_dist.models.sde.matrices import Matrix, Vector, WideMatrix
+from mlsa_dist.models.sde.schemes import SCHEMES, Move, Step
 from mlsa_dist.models.sde.tracking import Tracking
 from mlsa_dist.outcome import Floats
 
@@ -33,6 +34,8 @@ _OVERFLOW = (
     'NaN. For a drift that grows faster than x, use scheme="tamed". Guard a square root or a '
     "logarithm against the negative states that a time step can reach."
 )
+_FEW_NOISES = 4
+"""A diffusion with more columns is read in a loop, since it would be slow to compile."""
 _LANE_MAP = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 6, *[ctypes.c_double] * 3)
 
 
@@ -141,24 +144,24 @@ class Dynamics(CompiledProgram):
         self._expect("drift", len(drift))
         return drift
 
-    def _diffusion(self, call: Callable[..., Value], t: Value, x: Vector) -> list[Vector]:
-        """As rows."""
-        value = call("diffusion", self.model.diffusion, t, Value(self.state, x))
+    def _diffusion(self, lane: Lane, t: Value, x: Vector) -> Matrix:
+        value = lane.call("diffusion", self.model.diffusion, t, Value(self.state, x))
         kind, count = value.type, self.dimension
         members = list(kind) if isinstance(kind, types.BaseTuple) else [kind]
         if isinstance(kind, FixedArray):
             members = [FixedArray(kind.shape[1:])] * kind.shape[0]
         widths = {size_of(member) if _is_row(member) else 0 for member in members}
         if count == 1 and (len(members) == 1 or widths == {0}):
-            return [value.entries]
+            return Matrix(list(value.entries), 1)
         if len(members) != count or len(widths) > 1 or widths == {0}:
             raise ModelError(
                 f"`diffusion` must return {count} rows of equal length, one column for each "
                 "Brownian motion, such as ((a, 0.0), (0.0, b)) or np.diag(p.vol * x).\n"
                 f"  at {definition(self.model.diffusion)}"
             )
-        width = len(value.entries) // count
-        return [value.entries[i * width : (i + 1) * width] for i in range(count)]
+        if isinstance(kind, FixedArray) and len(kind.shape) == 2 and kind.shape[1] > _FEW_NOISES:
+            return WideMatrix(lane, value)
+        return Matrix(list(value.entries), count)
 
     def step(self, lane: Lane) -> tuple[Vector, Move, Vector]:
         """The rows that a step writes, its scheme's move, and its Brownian increments.
@@ -167,19 +170,20 @@ class Dynamics(CompiledProgram):
         """
         t, d, followed = Value(floats(None), [lane.t]), self.dimension, self.tracking.followed
         x = lane.previous(floats(d)).entries
-        drift, rows = self._drift(lane.call, t, x), self._diffusion(lane.call, t, x)
+        drift, matrix = self._drift(lane.call, t, x), self._diffusion(lane, t, x)
         step = Step(
             x,
             lane.h,
             drift,
-            rows,
+            matrix,
             lambda y: self._drift(lane.attempt, t, y),
-            lambda y: self._diffusion(lane.call, t, y),
+            lambda y: self._diffusion(lane, t, y),
             lane.rows(floats(d)).entries if self.model.scheme == "tamed" else (),
         )
-        dw = [z * lane.scale for z in lane.noise(len(rows[0]))]
+        dw = [z * lane.scale for z in lane.noise(matrix.columns)]
         move = SCHEMES[self.model.scheme](step)
-        return move(dw) + [entry for of in followed for entry in (x[of], *rows[of])], move, dw
+        left = [entry for of in followed for entry in (x[of], *matrix.row(of))]
+        return move(dw) + left, move, dw
 
     def step_map(self, serial: bool = False) -> LaneMap:
         shape = self.model.scheme, self.state, tuple(self.tracking.followed)
@@ -198,9 +202,11 @@ class Dynamics(CompiledProgram):
 
         def body(lane: Lane) -> Value:
             t, x = Value(floats(None), lane.noise(1)), lane.rows(self.state).entries
-            rows = self._diffusion(lane.attempt, t, x)
-            mixture = [lane.t.constant(1 / (1 + np.log(j + 1))) for j in range(len(rows[0]))]
-            return row_of([*self._drift(lane.attempt, t, x), *(dot(row, mixture) for row in rows)])
+            with lane.forgiving() as mend:
+                matrix = self._diffusion(lane, t, x)
+                mixture = [lane.t.constant(1 / (1 + np.log(j + 1))) for j in range(matrix.columns)]
+                mixed = mend(matrix.times(mixture, [lane.t.constant(0.0)] * matrix.rows))
+            return row_of([*self._drift(lane.attempt, t, x), *mixed])
 
         notices, lanes = self.notices, self.build(self.coefficients, ("signals", self.state), body)
         self.notices = notices  # the step has said all that there is to say

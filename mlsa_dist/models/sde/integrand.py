@@ -23,8 +23,8 @@ from mlsa_dist.models.sde import jumps
 from mlsa_dist.models.sde.coefficients import quietly
 from mlsa_dist.models.sde.dynamics import row_of
 from mlsa_dist.models.sde.grid import SAME_TIME
+from mlsa_dist.models.sde.matrices import Vector
 from mlsa_dist.models.sde.program import SDEProgram
-from mlsa_dist.models.sde.schemes import Vector
 from mlsa_dist.models.sde.tracking import Tracking
 from mlsa_dist.outcome import Floats
 from mlsa_dist.path import At, Average, Survival

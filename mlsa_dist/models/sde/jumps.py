@@ -44,7 +44,7 @@ def correction(lane: Lane, along: Callable[[Real], Real], z: Real, low: Real, hi
         """It is −1 where the payoff is not defined, so that the search keeps away."""
         return abs(b - a).equals(abs(b - a)).choose(abs(b - a), -1.0)
 
-    def halve(search: list[Real]) -> list[Real]:
+    def halve(_: object, search: list[Real]) -> list[Real]:
         start, width, first, last = search
         width = width * 0.5
         middle = start + width

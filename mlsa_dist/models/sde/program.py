@@ -23,7 +23,7 @@ from mlsa_dist.models.sampler import CompiledSampler
 from mlsa_dist.models.sde import tracking
 from mlsa_dist.models.sde.dynamics import Dynamics, row_of
 from mlsa_dist.models.sde.grid import TimeGrid
-from mlsa_dist.models.sde.schemes import Vector
+from mlsa_dist.models.sde.matrices import Vector
 from mlsa_dist.outcome import Floats
 from mlsa_dist.path import Survival, Tracked
 

@@ -4,14 +4,14 @@ A scheme evaluates the coefficients once, and returns the new state as a functio
 increments. Smoothing a payoff then reads that function at several increments for little more work.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mlsa_dist.kernels.ir import Real
+from mlsa_dist.models.sde.matrices import Matrix, Vector
 
-Vector = Sequence[Real]
 Move = Callable[[Vector], list[Real]]
 
 _MOST_RANGES = 8.0
@@ -28,11 +28,10 @@ class Step(NamedTuple):
     x: Vector
     h: Real
     drift: Vector
-    diffusion: Sequence[Vector]
-    """The matrix, as rows."""
+    diffusion: Matrix
     drift_at: Callable[[Vector], Vector]
     """The drift at another state, or NaN where it raises an error."""
-    diffusion_at: Callable[[Vector], Sequence[Vector]]
+    diffusion_at: Callable[[Vector], Matrix]
     weights: Vector
     """For each coordinate, 1 over the distance that it typically moves, or 0 if it stays."""
 
@@ -42,13 +41,8 @@ def dot(left: Vector, right: Vector) -> Real:
 
 
 def _move(step: Step, h: Real | float, dw: Vector) -> list[Real]:
-    moved = []
-    for start, rate, row in zip(step.x, step.drift, step.diffusion, strict=True):
-        change = rate * h
-        for entry, noise in zip(row, dw, strict=True):
-            change = entry.muladd(noise, change)
-        moved.append(start + change)
-    return moved
+    changes = step.diffusion.times(dw, [rate * h for rate in step.drift])
+    return [start + change for start, change in zip(step.x, changes, strict=True)]
 
 
 def euler(step: Step) -> Move:
@@ -88,23 +82,30 @@ def milstein(step: Step) -> Move:
     The derivative along each column of the diffusion is a forward difference over a small fraction
     of that column's typical move, so it suits any scale and costs no order.
     """
-    rows, h = step.diffusion, step.h
+    matrix, h = step.diffusion, step.h
     reach = h.sqrt() * 2.0**-16
-    nudged = [
-        step.diffusion_at([row[j].muladd(reach, x) for x, row in zip(step.x, rows, strict=True)])
-        for j in range(len(rows[0]))
-    ]
+
+    def nudged_along(j: Any) -> Matrix:
+        pairs = zip(step.x, matrix.column(j), strict=True)
+        return step.diffusion_at([entry.muladd(reach, x) for x, entry in pairs])
+
+    nudged = matrix.for_each(nudged_along)
 
     def move(dw: Vector) -> list[Real]:
-        moved = _move(step, h, dw)
-        for j, along in enumerate(dw):
-            for k, across in enumerate(dw):
-                weight = (along * across - h if j == k else along * across) * (0.5 / reach)
-                moved = [
-                    (new[k] - old[k]).muladd(weight, entry)
-                    for entry, new, old in zip(moved, nudged[j], rows, strict=True)
-                ]
-        return moved
+        noise = matrix.by_place(dw)
+
+        def add_terms(j: Any, moved: Vector) -> Vector:
+            there = nudged(j)
+
+            def add_term(k: Any, moved: Vector) -> Vector:
+                product = noise(j) * noise(k)
+                weight = matrix.if_same(j, k, product - h, product) * (0.5 / reach)
+                columns = zip(moved, there.column(k), matrix.column(k), strict=True)
+                return [(new - old).muladd(weight, entry) for entry, new, old in columns]
+
+            return matrix.fold(moved, add_term)
+
+        return matrix.fold(_move(step, h, dw), add_terms)
 
     return move
 

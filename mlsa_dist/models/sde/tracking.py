@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 from mlsa_dist.kernels.compiler import vmath
 from mlsa_dist.kernels.ir import Real
-from mlsa_dist.models.sde.schemes import Vector, dot
+from mlsa_dist.models.sde.matrices import Vector
+from mlsa_dist.models.sde.schemes import dot
 from mlsa_dist.path import At, Average, Maximum, Minimum, Survival, Tracked
 
 MOST_SPLITS = 16

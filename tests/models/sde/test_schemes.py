@@ -36,3 +36,19 @@ def test_milstein_needs_no_derivative_at_any_scale(scale):
     dw = 0.1 * normals(stream, 16).reshape(2, 8)
     np.testing.assert_allclose(x[0] / scale, 1 + dw[0] + 1.5 * (dw[0] ** 2 - 0.01), atol=3e-7)
     np.testing.assert_allclose(x[1], 0.01 + dw[1] + 0.5 * (dw[1] ** 2 - 0.01), atol=3e-7)
+
+
+def test_a_wide_matrix_takes_milsteins_step_for_correlated_stocks():
+    loadings = np.random.default_rng(0).uniform(-0.2, 0.2, (7, 6))
+    model = mlsa.SDEModel(
+        lambda t, x, p: 0.1 * x,
+        lambda t, x, p: x[:, None] * p.loadings,
+        np.ones(7),
+        1.0,
+        {"loadings": loadings},
+        "milstein",
+    )
+    x = mlsa.Mean(model).sampler([Leg(1)], stream := Stream.named("wide")).draw(8)[0]
+    moves = loadings @ normals(stream, 48).reshape(6, 8)
+    variances = (loadings**2).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(x, 1.1 + moves + (moves**2 - variances) / 2, atol=1e-9)
