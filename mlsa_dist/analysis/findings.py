@@ -51,8 +51,11 @@ def finding(replicas: Replicas, summary: xr.Dataset) -> Finding:
 def _exact_methods(replicas: Replicas) -> set[int]:
     if "level_resolution" not in replicas.dataset or not replicas.dataset.sizes["level"]:
         return set()
-    first = replicas.dataset["level_resolution"].isel(level=0)
-    return set(np.flatnonzero(first.isnull().all(["case", "accuracy", "replica"]).values).tolist())
+    first, cells = replicas.dataset.isel(level=0), ["case", "accuracy", "replica"]
+    # A user's method need not report any level, and is then not known to be exact.
+    has_levels = first["level_samples"].notnull().any(cells)
+    exact = has_levels & first["level_resolution"].isnull().all(cells)
+    return set(np.flatnonzero(exact.values).tolist())
 
 
 class _Wording:

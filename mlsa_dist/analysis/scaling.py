@@ -65,9 +65,8 @@ class Curve:
 
     @cached_property
     def onward(self) -> Floats:
-        """The slope beyond the measured points: the fitted one, or for one point the theory's."""
-        slope = self.slope if len(self.columns) > 1 else np.full(DRAWS + 1, self.theory)
-        return np.clip(slope, *_SLOPES)
+        """The slope beyond the measured points: the fitted one, or else the theory's."""
+        return np.clip(np.where(np.isnan(self.slope), self.theory, self.slope), *_SLOPES)
 
     @cached_property
     def backward(self) -> Floats:

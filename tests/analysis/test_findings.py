@@ -197,3 +197,17 @@ def test_the_leader_is_quoted_at_an_error_where_it_was_measured():
     headline, cost, *_ = summary(with_floor(50)).finding
     assert headline.startswith("At RMSE 0.00625, piloted is the cheapest")
     assert cost == "piloted needs a cost of 5.00e4 a replica."
+
+
+def test_a_method_that_reports_no_levels_competes():
+    results = synthetic({"slow": SLOW, "other": SLOW._replace(price=2), "mine": FAST})
+    for name in [name for name in results.data_vars if name.startswith("level_")]:
+        results[name] = results[name].where(results.method != "mine")
+    assert "mine is the cheapest method: 4.0 times" in summary(results).finding[0]
+
+
+def test_a_method_with_one_cost_at_every_accuracy_can_be_beaten():
+    results = synthetic({"fixed": Law(0, price=1e6), "cheap": Law(2)}, ACCURACIES[:2])
+    results["estimate"][:, 0, 1] = results["estimate"][:, 0, 0]
+    results["cost_exponent"][:] = 2.0
+    assert "cheap is the cheapest method" in summary(results).finding[0]
