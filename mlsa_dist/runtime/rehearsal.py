@@ -150,7 +150,7 @@ class Rehearsal:
 
     def _run(self, accuracy: float) -> _Run:
         watch = Watch(self._seconds)
-        work, count, rate, timed = Work(), 0, 0.0, 0.0
+        work, count, rate, timed, most = Work(), 0, 0.0, 0.0, 0.0
         results: Any = None
         with closing(self._begin(accuracy)) as rounds:
             while True:
@@ -161,8 +161,9 @@ class Rehearsal:
                 count, before = count + 1, watch.total()
                 done = self._round(jobs, watch, rate if timed > _TELLING_SECONDS else 0.0)
                 seconds = [result.seconds for result in done.values()]
-                if sum(seconds) > timed and (cost := sum(jobs[index].cost for index in done)):
-                    timed, rate = sum(seconds), sum(seconds) / cost
+                # Dearest in cost: a round of many tiny tasks may take longer, all of it set-up.
+                if (cost := sum(jobs[index].cost for index in done)) > most:
+                    most, timed, rate = cost, sum(seconds), sum(seconds) / cost
                 work = work._replace(
                     tasks=work.tasks + len(jobs), longest=max([work.longest, *seconds])
                 )
