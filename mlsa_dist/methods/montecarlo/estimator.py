@@ -334,7 +334,7 @@ class DesignEstimator(Estimator):
                 Doubt(Flag.VARIANCE, f"fine and coarse samples do not draw together, {deepest}.")
             ]
         if self.pilot.is_irregular(self.now):
-            return [Doubt(Flag.BIAS, f"the bias does not fall from level to level, {deepest}.")]
+            return [Doubt(Flag.BIAS, f"the bias does not fall with finer samples, {deepest}.")]
         return []
 
     def shortfalls(self) -> list[Doubt]:
