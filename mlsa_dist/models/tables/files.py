@@ -29,6 +29,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+"""Older versions of pandas otherwise misread a number's last bits, which changes the digest."""
 
 Head = list[list[str]]
 
@@ -185,6 +188,7 @@ def _delimited(data: bytes, decimal: str | None) -> Body:
                 keep_default_na=False,
                 na_values=[""],
                 low_memory=False,
+                **_EXACT,
             )
     except pd.errors.ParserError as error:
         if found := re.search(r"line (\d+), saw (\d+)", str(error)):
