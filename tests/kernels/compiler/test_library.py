@@ -135,7 +135,19 @@ def linear_algebra(z, p):
     )
 
 
+def comprehensions(z, p):
+    """Python 3.12 and later write these into the function, and restore `x` after each."""
+    x = z[0]
+    if x > 0:
+        x = x + sum([x for x in z if x > 0])
+    pairs = [x * y if x > y else y for x in z[:2] for y in z[2:]]
+    with np.errstate(all="ignore"):
+        nested = [sum([x for x in z if x > y]) for y in z[:2]]
+    return x, max(pairs), nested[0] + nested[1], sum([k for k in range(4) if k != 2])
+
+
 CASES = [
+    comprehensions,
     slices_by_sample,
     entries_under_masks,
     a_mask_that_changes,

@@ -47,13 +47,51 @@ class _Verbatim(interpreter.Interpreter):
         """numba's own version drops the value of `(x := ...)` although it is read later."""
 
 
+def _instructions(identity: Any) -> Any:
+    """From Python 3.12 on, a comprehension has a handler, which begins with SWAP and only restores
+    variables. numba recognises some of those, and would take the others for a `try`."""
+    found = bytecode.ByteCode(func_id=identity)
+    entries = found.exception_entries
+    found.exception_entries = tuple(e for e in entries if found[e.target].opname != "SWAP")
+    return found
+
+
+def _drop_idle_copies(blocks: dict[int, Any], cells: set[str]) -> None:
+    """Remove the copies to and from the stack that feed nothing but each other.
+
+    A comprehension saves and restores its variables even if they have no value, and such a copy
+    would count as reading one.
+    """
+    live: dict[int, set[str]] = {label: set() for label in blocks}
+    kept, growing = {}, True
+    while growing:
+        growing = False
+        for label, block in blocks.items():
+            needed, body = cells.union(*(live[to] for to in block.terminator.get_targets())), []
+            for statement in reversed(block.body):
+                if isinstance(statement, ir.Assign):
+                    name, value = statement.target.name, statement.value
+                    is_copy = isinstance(value, ir.Var) and "$" in (name[0], value.name[0])
+                    if is_copy and name not in needed:
+                        continue
+                    needed -= {name} - cells
+                needed.update(_read_by(statement))
+                body.append(statement)
+            growing |= needed != live[label]
+            live[label], kept[label] = needed, body[::-1]
+    for label, body in kept.items():
+        blocks[label].body = body
+
+
 def _read(function: FunctionType) -> dict[int, Any]:
     identity = bytecode.FunctionIdentity.from_function(function)
     for reader in (interpreter.Interpreter, _Verbatim):
-        read = reader(identity).interpret(bytecode.ByteCode(func_id=identity))
+        read = reader(identity).interpret(_instructions(identity))
         postproc.PostProcessor(read).run(emit_dels=False)
         if not any(name[0] == "$" for name in live_variables(read.blocks)[min(read.blocks)]):
             break
+    if any(step.opname == "LOAD_FAST_AND_CLEAR" for step in dis.get_instructions(function)):
+        _drop_idle_copies(read.blocks, set(function.__code__.co_cellvars))
     return read.blocks
 
 
