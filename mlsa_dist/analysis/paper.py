@@ -188,7 +188,9 @@ def _series(axes: Axes, panel: Panel, series: Series) -> None:
         axes.plot(x, y, label=style.label, **line)
     if series.kind in ("marked", "points"):
         if below.any() or above.any():
-            axes.errorbar(x, y, [below, above], fmt="none", ecolor=style.colour, elinewidth=1)
+            axes.errorbar(
+                x, y, np.array([below, above]), fmt="none", ecolor=style.colour, elinewidth=1
+            )
         for ends, arrowhead in ((cut_below, CARETDOWN), (cut_above, CARETUP)):
             if np.isfinite(ends).any():
                 axes.plot(x, ends, ls="", color=style.colour, marker=arrowhead, markersize=5)

@@ -60,7 +60,7 @@ class _Law:
         self.quantile = getattr(law, "ppf", None) or law.icdf
         self.median = float(self.quantile(0.5))
         self.is_discrete = isinstance(family, stats.rv_discrete) or (
-            not hasattr(law, "sf") and law.pmf(self.median) > 0
+            not hasattr(law, "sf") and hasattr(law, "pmf") and law.pmf(self.median) > 0
         )
         self.atoms = getattr(family, "xk", None)
         # Without a formula, SciPy sums the masses one by one, however far out it is asked.
