@@ -50,3 +50,5 @@ lint: .venv/installed-dev
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.large_models
+	$(BIN)/python -m benchmarks.time_to_rmse

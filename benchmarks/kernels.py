@@ -1,4 +1,4 @@
-"""`make bench`: every kernel family against its baselines, in one run on one core.
+"""Every kernel family against its baselines, in one run on one core.
 
     python -m benchmarks.kernels [--avx2] [PATTERN]
 
@@ -74,9 +74,6 @@ def main():
                 for case in importlib.import_module(f"benchmarks.{found.name}").cases():
                     if re.search(pattern, case.name):
                         print(row(case, limit, program), flush=True)
-    if not pattern:
-        print()
-        importlib.import_module("benchmarks.time_to_rmse").main()
 
 
 if __name__ == "__main__":

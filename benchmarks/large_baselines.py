@@ -37,13 +37,13 @@ def plain(loss, dim):
 @intrinsic
 def exp(typing_context, x):
     def emit(context, builder, signature, arguments):
-        return vmath.exp(Real(builder, arguments[0])).raw
+        return vmath.moderate_exp(Real(builder, arguments[0])).raw
 
     return types.float64(types.float64), emit
 
 
 # By hand: the loop over samples is innermost, the normals never leave the L1 cache, and nothing
-# is checked. Each sample has its own scenario, as it would in a nested simulation.
+# is checked, not even the range of exp. Each sample has its own scenario, as in a nested run.
 
 
 @compiled
