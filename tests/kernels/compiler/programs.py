@@ -14,7 +14,21 @@ PARAMS = {"n": 3, "a": 0.75, "table": [0.5, -1.0, 0.0, 2.0], "places": [2, 0, 3,
 # In a template, {x} is a float, {k} an integer, {c} a condition, {v} an array of four floats,
 # and {r} one whose length may differ between samples.
 LEAVES = {
-    "x": ["a", "b", "c", "a", "b", "z[0]", "z[1]", "float(z[2])", "p.a", "0.0", "1.5", "i"],
+    "x": [
+        "a",
+        "b",
+        "c",
+        "a",
+        "b",
+        "z[0]",
+        "z[1]",
+        "float(z[2])",
+        "p.a",
+        "0.0",
+        "1.5",
+        "i",
+        "held['x']",
+    ],
     "k": ["i", "j", "i", "j", "0", "1", "2", "-3", "p.n", "int(2 * z[3])"],
     "c": [
         "z[0] > 0",
@@ -28,7 +42,7 @@ LEAVES = {
         "state == 'on'",
     ],
     "v": ["z", "w", "p.table", "w[::-1]"],
-    "r": ["z[i:]", "w[:j]", "z[z > 0]", "w[w > a]"],
+    "r": ["z[i:]", "w[:j]", "z[z > 0]", "w[w > a]", "rest"],
 }
 BRANCHES = {
     "x": [
@@ -52,6 +66,7 @@ ASSIGNMENTS = [
     *["a = {x}", "b = {x}", "c += {x}", "a, b = b, {x}", "i = int({k})", "j += int({k}) % 3"] * 2,
     *["w[{k} % 4] = {x}", "w = {v} * 0.5", "w += {v}", "w[1:] = {v}[:3]"],
     *["w[{k} :] = {x}", "last = float({x}) if {c} else None", "state = 'on' if {c} else 'off'"],
+    *["rest = {r} * 0.5", "held['x'] += float({x})"],
 ]
 
 
@@ -110,7 +125,7 @@ def source(seed):
         "    return 0.5 * x",
         "def f(z, p):",
         start,
-        "    last, state = None, 'new'",
+        "    last, state, rest, held = None, 'new', z[:], {'x': 0.0}",
         *writer.block(3, False, ending),
         *writer.block(2, False, ending),
         f"    {ending}",

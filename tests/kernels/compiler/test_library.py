@@ -100,6 +100,49 @@ def a_total_that_becomes_an_array(z, p):
     return total
 
 
+def arrays_that_change_length(z, p):
+    values, kept, grown = np.exp(z[0] * np.linspace(-1, 1, 200)), p.w, np.array([])
+    for _ in range(199):
+        values = np.maximum((values[1:] + values[:-1]) / 2, 1.0)
+    for k in range(p.n):
+        kept = kept[z[: len(kept)] < 1 - k / 2]
+    for k in range(3):
+        grown = np.append(grown, z[k])
+    return values[0], kept.sum(), grown, (z[:2] if z[0] > 0 else z[3:]).mean()
+
+
+def a_long_list_of_arrays(z, p):
+    path = [np.ones(2)]
+    for k in range(200):
+        path.append(path[-1] * np.exp(0.01 * z[k % 5 : k % 5 + 2]))
+    return np.array(path).mean(axis=0), sum(path), path[3] + 1
+
+
+@dataclass
+class Policy:
+    value: float
+    claims: int = 0
+
+    def grow(self, rate):
+        self.value *= 1 + rate
+        if self.value < 1:
+            self.claims += 1
+
+
+def state_in_objects_and_dicts(z, p):
+    policy, accounts = Policy(1.0), {"cash": 1.0, "debt": 2.0}
+    same = accounts
+    for name in accounts:
+        accounts[name] *= z[0]
+    for k in range(len(z)):
+        policy.grow(0.1 * z[k])
+        if z[k] > 1:
+            break
+        accounts["cash"] += policy.value
+    pick = math.exp if z[1] > 0 else abs
+    return policy.claims, sum(same.values()), pick(Option(z[2], "put").payoff(same.get("cash")))
+
+
 def lengths_from_floats(z, p):
     steps = int(np.ceil(p.term / 0.25))
     times = np.arange(0.25, p.term + 0.2, 0.25)
@@ -155,6 +198,9 @@ CASES = [
     none_and_strings,
     books_of_objects,
     a_total_that_becomes_an_array,
+    arrays_that_change_length,
+    a_long_list_of_arrays,
+    state_in_objects_and_dicts,
     lengths_from_floats,
     python_idioms,
     linear_algebra,

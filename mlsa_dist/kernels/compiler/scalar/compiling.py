@@ -139,6 +139,8 @@ def _advice(reason: str) -> str:
             "Of SciPy, `scipy.special` and `stats.norm` compile. Draw from another law with "
             "`mlsa.marginal`, and interpolate with `np.interp`."
         )
+    if "pandas" in reason:
+        return "Take a column's `.to_numpy()`, or pass it as a parameter."
     if "IMPORT_NAME" in reason:
         return "Move the import to the top of the file."
     return "Use numbers, tuples, NumPy arrays, `math` and your own helper functions."

@@ -145,6 +145,8 @@ class Array:
     """Where the function made it, unless it is an argument or a global."""
     is_list: bool = False
     """Whether it stands for a list or a tuple, to which operators mean something else."""
+    of_arrays: bool = False
+    """Whether it stands for a list of arrays, whose rows are therefore no lists."""
     truncates: bool = False
     """Whether integers were asked for by name, so that dropping a fraction is intended."""
 
@@ -152,7 +154,9 @@ class Array:
         """The array whose entries are those of this one at other places."""
         read, write = self.read, self.write
         moved = write and (lambda index, value, where: write(source(index), value, where))
-        return replace(self, shape=shape, read=lambda index: read(source(index)), write=moved)
+        view = replace(self, shape=shape, read=lambda index: read(source(index)), write=moved)
+        is_row = self.of_arrays and len(shape) < len(self.shape)
+        return replace(view, is_list=False, of_arrays=False) if is_row else view
 
     def store(self, emit: Context, index: Index, value: Any, where: Flag = True) -> None:
         if self.write is None:
@@ -221,11 +225,13 @@ def trial(emit: Context, compute: Callable[[], Any]) -> Number:
 
 def copied(emit: Context, array: Array, site: Hashable = None) -> Array:
     sample = trial(emit, lambda: array.read((emit.whole(0),) * len(array.shape)))
-    python = array.is_list and sample.python is not False
+    python = array.is_list and not array.of_arrays and sample.python is not False
     copy = allocated(emit, array.shape, array.element, sample.varying, site, python)
     with each_index(emit, array.shape) as index:
         copy.store(emit, index, array.read(index))
-    return replace(copy, is_list=array.is_list, truncates=array.truncates)
+    return replace(
+        copy, is_list=array.is_list, of_arrays=array.of_arrays, truncates=array.truncates
+    )
 
 
 def force(emit: Context, value: Any) -> Any:

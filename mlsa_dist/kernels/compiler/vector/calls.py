@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import inspect
 import math
+from abc import ABCMeta
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import MISSING, fields, is_dataclass, replace
 from functools import partial
 from importlib import import_module
 from types import FunctionType, MethodType
@@ -22,7 +23,7 @@ from mlsa_dist.kernels.compiler.vector.arithmetic import in_python
 from mlsa_dist.kernels.compiler.vector.choices import Choice, without_none
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.frames import Closure, inline
-from mlsa_dist.kernels.compiler.vector.indexing import elementwise
+from mlsa_dist.kernels.compiler.vector.indexing import elementwise, set_item
 from mlsa_dist.kernels.compiler.vector.library import (  # noqa: F401
     composed,
     making,
@@ -32,9 +33,15 @@ from mlsa_dist.kernels.compiler.vector.library import (  # noqa: F401
     searching,
 )
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, METHODS
-from mlsa_dist.kernels.compiler.vector.numbers import converted, describe, is_number, sources_of
+from mlsa_dist.kernels.compiler.vector.numbers import (
+    Number,
+    converted,
+    describe,
+    is_number,
+    sources_of,
+)
 from mlsa_dist.kernels.compiler.vector.objects import Method, Partial, from_outside
-from mlsa_dist.kernels.compiler.vector.sequences import List
+from mlsa_dist.kernels.compiler.vector.sequences import List, Record
 
 _CONSTANT_MAKERS = (
     *(np.array, np.asarray, np.arange, np.linspace, np.tril, np.triu, np.tile, np.repeat),
@@ -46,6 +53,8 @@ _PURE = (
     *(np.eye, np.identity, np.tri, np.geomspace, np.logspace, np.finfo, np.iinfo, np.dtype),
     *(np.unique, str),
 )
+_FEW_FUNCTIONS = 3
+"""A call of one of so many functions becomes a branch for each. More would look like recursion."""
 _OF_UFUNCS = {
     "at": composed.apply_at,
     "outer": composed.apply_outer,
@@ -61,6 +70,7 @@ def _is_pure(function: Any) -> bool:
         return function.__name__ in ("get", "keys", "values", "items", "index", "count")
     return (
         isinstance(function, np.ufunc)
+        or (home.startswith("pandas") and function.__name__ == "to_numpy")
         or owner is math
         or home.startswith(("numpy.linalg", "scipy.special"))
         or any(function is each for each in _PURE)
@@ -87,7 +97,8 @@ def _name_of(function: Any) -> str:
     name = getattr(function, "__name__", type(function).__name__)
     if isinstance(owner := getattr(function, "__self__", None), np.ufunc):
         return f"np.{owner.__name__}.{name}"
-    if isinstance(law := getattr(owner, "name", None), str):  # one of `scipy.stats`
+    law = getattr(getattr(owner, "dist", owner), "name", None)
+    if isinstance(law, str) and type(owner).__module__.startswith("scipy.stats"):
         name = f"{law}.{name}"
     home = (getattr(function, "__module__", None) or "builtins").replace("numpy", "np")
     home = ".".join(part for part in home.split(".") if part[0] != "_")
@@ -130,12 +141,61 @@ def _library_call(
     return ours(emit, *arguments, **keywords)
 
 
+def _dict_method(emit: Context, owner: Any, name: str, *arguments: Any) -> Any:
+    keys = tuple(owner.fields if isinstance(owner, Record) else owner)
+    if name == "__setitem__":  # from a comprehension
+        return set_item(emit, owner, *arguments)
+    if name == "get":
+        return call(emit, composed.entry_or_default, owner, *arguments)
+    if name not in ("keys", "values", "items"):
+        raise Unsupported(f"calls the method `{name}` of a dict")
+
+    def item(i: Any) -> Any:
+        members = tuple(getattr(sequences.contents(owner), name)())
+        return sequences.member_at(emit, members, i) if isinstance(i, Number) else members[i]
+
+    return sequences.Iterable(len(keys), item)
+
+
+def _instance(emit: Context, cls: type, arguments: Any, keywords: Any) -> Record:
+    """A new object of one of the user's classes."""
+    instance, initialise = Record(emit, {}, cls), inspect.getattr_static(cls, "__init__")
+    if not is_dataclass(cls) or initialise.__code__.co_filename != "<string>":
+        call(emit, initialise, instance, *arguments, **keywords)
+        return instance
+    # The `__init__` that a dataclass is given works round its own `frozen`.
+    given = in_python(emit, inspect.signature(cls).bind, *arguments, **keywords).arguments
+    for field in fields(cls):
+        if field.name in given or field.default is not MISSING:
+            instance.set(field.name, given.get(field.name, field.default))
+        elif field.default_factory is not MISSING:
+            instance.set(field.name, call(emit, field.default_factory))
+    if hasattr(cls, "__post_init__"):
+        call(emit, cls.__post_init__, instance)
+    return instance
+
+
+def _is_plain_class(cls: Any) -> bool:
+    return (
+        type(cls) in (type, ABCMeta)
+        and cls.__new__ is object.__new__
+        and isinstance(cls.__init__, FunctionType)
+        and not is_from_library(cls)
+    )
+
+
 def _method_call(emit: Context, method: Method, arguments: Any, keywords: Any) -> Any:
     owner, name = method.owner, method.name
     if isinstance(owner, List) and name in ("append", "extend") and len(arguments) == 1:
         for item in arguments if name == "append" else sequences.members_of(emit, arguments[0]):
             owner.append(item)
         return None
+    if isinstance(owner, dict) or (isinstance(owner, Record) and owner.cls is dict):
+        return _dict_method(emit, owner, name, *arguments, **keywords)
+    if name == "_replace" and hasattr(owner, "_fields"):
+        return call(emit, type(owner), **owner._asdict() | keywords)
+    if isinstance(owner, List) and name == "index" and len(arguments) == 1:
+        return call(emit, composed.index_of, owner, *arguments)
     if (
         isinstance(own := getattr(type(owner), name, None), FunctionType)
         and isinstance(owner, tuple)
@@ -156,7 +216,10 @@ def _takes_numbers(function: Any) -> bool:
 
 
 def _call_of_chosen(emit: Context, choice: Choice, arguments: Any, keywords: Any) -> Any:
-    """One method, of one of several objects."""
+    """One of a few functions, or one method of any of several objects."""
+    if len(choice.members) <= _FEW_FUNCTIONS and not keywords:
+        held = tuple(arrays.force(emit, each) for each in arguments)
+        return call(emit, composed.call_one_of, choice.members, choice.index, held)
     methods = {getattr(member, "__func__", None) for member in choice.members}
     if None in methods or len(methods) > 1:
         raise Unsupported("calls a function that a branch or an index has picked")
@@ -179,6 +242,14 @@ def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> A
         return _method_call(emit, function, arguments, keywords)
     if isinstance(function, Choice):
         return _call_of_chosen(emit, function, arguments, keywords)
+    owner: Any = getattr(function, "__self__", None)
+    if (
+        type(getattr(owner, "dist", None)).__name__ == "norm_gen"
+    ):  # frozen, as in stats.norm(1, 2).cdf
+        unfrozen = getattr(import_module("scipy.stats").norm, function.__name__)
+        return call(emit, unfrozen, *arguments, *owner.args, **owner.kwds)
+    if isinstance(owner, dict) and function.__name__ == "get":
+        return call(emit, composed.entry_or_default, owner, *arguments)
     if hasattr(function, "cache_info"):  # from `functools.cache`
         return call(emit, function.__wrapped__, *arguments, **keywords)
     if _takes_numbers(function):
@@ -193,6 +264,15 @@ def call(emit: Context, function: Any, /, *arguments: Any, **keywords: Any) -> A
     if isinstance(function, type) and issubclass(function, tuple) and hasattr(function, "_fields"):
         members = in_python(emit, function, *arguments, **keywords)
         return kinds.as_tuple(function, [arrays.force(emit, member) for member in members])
+    if _is_plain_class(function):
+        return _instance(emit, function, arguments, keywords)
+    if (
+        function is np.vectorize
+        and len(arguments) == 1
+        and not keywords
+        and sequences.is_known(known)
+    ):
+        return np.vectorize(*known)
     if (inner := python_of_ufunc(function)) is not None and not keywords:
 
         def on_numbers(*numbers: Any) -> Any:

@@ -40,8 +40,8 @@ class Facts:
     """Sites that create a list whose length comes to differ between samples."""
     written: set[Hashable] = field(default_factory=set)
     """Sites that create an array which later needs entries of its own for each lane."""
-    lists: dict[Hashable, tuple[type, int]] = field(default_factory=dict)
-    """For lists that change in a loop or a branch, the type of their items and their most items."""
+    lists: dict[Hashable, tuple[type, int, Any]] = field(default_factory=dict)
+    """For lists that change in a loop or a branch: the element, the most items and their shape."""
     forms: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
     """For each loop, the variables that it changes and the form that holds all their values."""
     scalar: dict[str, tuple[str, Place]] = field(default_factory=dict)

@@ -248,11 +248,14 @@ class _Loop:
                 self.forms[name], self.holds = wider, False
 
     def _peel(self) -> None:
-        """A total may start as 0 and become an array, if the first turn is certain to be taken."""
+        """A total may start as 0 and become an array, if the first turn is certain to be taken.
+        If that was tried, a short loop is written out in full."""
         if isinstance(length := getattr(self.loop.items, "length", 0), Number):
             with suppress(Unsupported):
                 self.emit.make_known(length.sources, "")
         self.emit.learn(self.emit.facts.peeled, self.loop.site)
+        if self.loop.items and isinstance(length, int) and length <= MOST_TURNS:
+            self.emit.learn(self.emit.facts.unrolled, self.loop.site)
 
     def _leave(self, to: int, edge: Edge) -> bool:
         if to == self.top:

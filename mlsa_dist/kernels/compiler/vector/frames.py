@@ -25,7 +25,7 @@ from mlsa_dist.kernels.compiler.vector.indexing import get_item, set_item
 from mlsa_dist.kernels.compiler.vector.library.registry import WRITTEN_IN_PYTHON
 from mlsa_dist.kernels.compiler.vector.merging import Edge, Variables, merged
 from mlsa_dist.kernels.compiler.vector.numbers import Number
-from mlsa_dist.kernels.compiler.vector.sequences import List, is_known, iterable, members_of
+from mlsa_dist.kernels.compiler.vector.sequences import List, Record, is_known, iterable, members_of
 from mlsa_dist.kernels.compiler.vector.slots import UNSET, Unset
 
 _RESULT, _GATHERED = " result", " gathered"
@@ -212,11 +212,15 @@ class Frame(Flow):
             )
             self._before_a_change()
             set_item(emit, target, key, value)
+        elif isinstance(statement, ir.SetAttr):
+            objects.set_attribute(
+                emit, self.read(statement.target), statement.attr, self.read(statement.value)
+            )
         elif isinstance(statement, ir.EnterWith):
             if self.read(statement.contextmanager) is not np.errstate:
                 raise Unsupported("has a `with`")
         elif not isinstance(statement, (ir.Del, ir.PopBlock)):
-            raise Unsupported("has a statement such as `del` or an assignment to an attribute")
+            raise Unsupported("has a statement such as `del` or `print`")
 
     def _outer(self, name: str) -> Any:
         """A variable of an enclosing function."""
@@ -276,9 +280,8 @@ class Frame(Flow):
             case "build_list":
                 return List(emit, [force(emit, read(item)) for item in node.items])
             case "build_map" if is_known(keys := [read(key) for key, _ in node.items]):
-                return dict(
-                    zip(keys, (force(emit, read(value)) for _, value in node.items), strict=True)
-                )
+                values = (read(value) for _, value in node.items)
+                return Record(emit, dict(zip(keys, values, strict=True)))
             case "exhaust_iter":
                 return members_of(emit, read(node.value), node.count)
             case "getiter":

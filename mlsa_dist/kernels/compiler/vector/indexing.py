@@ -26,7 +26,7 @@ from mlsa_dist.kernels.compiler.vector.numbers import (
     select,
     sources_of,
 )
-from mlsa_dist.kernels.compiler.vector.sequences import List, as_array, position
+from mlsa_dist.kernels.compiler.vector.sequences import List, Record, as_array, position
 from mlsa_dist.kernels.ir import Whole
 
 
@@ -214,6 +214,8 @@ def _entry_of(emit: Context, table: dict[Any, Any], key: Any) -> Any:
 
 
 def get_item(emit: Context, value: Any, key: Any) -> Any:
+    if isinstance(value, Record):
+        value = value.contents()
     if isinstance(key, Choice) and isinstance(value, dict):
         return sequences.for_each(emit, key, value.__getitem__)
     if isinstance(key, Choice):
@@ -228,7 +230,9 @@ def get_item(emit: Context, value: Any, key: Any) -> Any:
     source, value = value, sequences.contents(value)
     key = sequences.as_known(key)
     parts = list(sequences.leaves(key))
-    if sequences.is_known(key) and not isinstance(value, (Array, Selection, sequences.Iterable)):
+    if sequences.is_known(key) and not isinstance(
+        value, (Array, Selection, Record, sequences.Iterable)
+    ):
         found = in_python(emit, operator.getitem, value, key)
         return List(emit, found) if isinstance(source, List) and isinstance(key, slice) else found
     if isinstance(value, (tuple, list)) and is_number(key):
@@ -268,6 +272,9 @@ def assign(emit: Context, target: Array, value: Any, mask: Array | None = None) 
 
 def set_item(emit: Context, value: Any, key: Any, new: Any) -> None:
     if isinstance(value, List) and is_number(key):
+        value.set(key, new)
+        return
+    if isinstance(value, Record) and value.cls is dict:
         value.set(key, new)
         return
     if not is_array(value):

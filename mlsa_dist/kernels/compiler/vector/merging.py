@@ -28,7 +28,7 @@ def note_copies(emit: Context, slot: Slot, value: Any, variables: Variables) -> 
     """Arrays are about to be copied into a slot. Python would not copy them, so where the original
     can still be reached, neither it nor the copy may change."""
     for target, part in slot.pairs(value):
-        if not isinstance(target.form, ArrayForm) or part is target.load():
+        if not isinstance(target.form, ArrayForm) or part is target.array:
             continue
         if isinstance(part, Array) and part.buffers:
             scopes = [variables, *(frame.variables for frame in emit.frames[:-1])]
@@ -39,7 +39,7 @@ def note_copies(emit: Context, slot: Slot, value: Any, variables: Variables) -> 
                 continue
         elif id(part) in emit.fresh and sum(leaf is part for leaf in leaves(variables)) < 2:
             continue
-        for leaf in leaves([part, target.load()]):
+        for leaf in leaves([part, target.array]):
             if isinstance(leaf, List):
                 leaf.is_shared = True
             for buffer in getattr(leaf, "buffers", ()):
@@ -84,7 +84,8 @@ def _join(emit: Context, a: Edge, b: Edge, names: Iterable[str]) -> Edge:
             variables[name] = y if isinstance(x, Unset) else x
             continue
         form = slots.widened(emit, Same(x), y)
-        if isinstance(form, ArrayForm) and all(_is_constant_array(each, emit) for each in (x, y)):
+        constant = all(_is_constant_array(each, emit) for each in (x, y))
+        if isinstance(form, ArrayForm) and form.ragged is None and constant:
             reached = mask_of(stem)
             sides = (x, both(reached, in_a)), (y, both(reached, in_b))
             variables[name] = _either_array(emit, form, *sides)
@@ -131,9 +132,9 @@ def store_all(emit: Context, targets: dict[str, Slot], variables: Variables) -> 
     changed = [
         (slot, part)
         for slot, part in pairs
-        if isinstance(slot.form, ArrayForm) and part is not slot.load()
+        if isinstance(slot.form, ArrayForm) and part is not slot.array
     ]
-    overwritten = {buffer for slot, _ in changed for buffer in slot.load().buffers}
+    overwritten = {buffer for slot, _ in changed for buffer in slot.array.buffers}
     saved = {
         id(slot): arrays.copied(emit, part)
         for slot, part in changed

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import operator
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from types import BuiltinFunctionType
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from mlsa_dist.kernels.compiler.vector.choices import Choice, without_none
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
 from mlsa_dist.kernels.compiler.vector.indexing import Selection, assign, elementwise, is_array
 from mlsa_dist.kernels.compiler.vector.numbers import Number, describe, is_number, known, widest
-from mlsa_dist.kernels.compiler.vector.sequences import List, as_array, contents, is_known
+from mlsa_dist.kernels.compiler.vector.sequences import List, Record, as_array, contents, is_known
 
 _LONGEST_REPEAT = 4096
 """The most members that `[x] * n` may make, since each is set by an instruction of its own."""
@@ -74,10 +75,12 @@ def from_outside(value: Any) -> Any:
 def may_change_arrays(function: Any) -> bool:
     if isinstance(function, Method):
         return function.name in ("fill", "sort")
-    if getattr(function, "__name__", None) == "at":  # as in np.add.at
+    if getattr(function, "__name__", None) in ("at", "fill_diagonal"):
         return True
     library = getattr(function, "__module__", None) or ""
-    return not (isinstance(function, (np.ufunc, BuiltinFunctionType, type)) or library == "numpy")
+    return not (
+        isinstance(function, (np.ufunc, BuiltinFunctionType)) or library in ("builtins", "numpy")
+    )
 
 
 def truth(emit: Context, value: Any) -> Any:
@@ -86,10 +89,12 @@ def truth(emit: Context, value: Any) -> Any:
         return Number(value.truth, sources=value.sources)
     if isinstance(value, Choice):
         return sequences.for_each(emit, value, partial(truth, emit))
-    if isinstance(value := contents(value), tuple):
+    if isinstance(value := contents(value), (tuple, dict)):
         return bool(value)
     if isinstance(value, Array) and value.is_list:
         return binary(emit, operator.gt, arrays.length_of(value.shape[0]), 0)
+    if isinstance(value, Array) and set(value.shape) == {1}:
+        return truth(emit, emit.call(Method(value, "item")))
     if not is_known(value):
         raise Unsupported(f"tests the truth of {describe(value)}")
     return in_python(emit, bool, value)
@@ -103,9 +108,32 @@ def size_of(emit: Context, array: Array) -> Any:
     return reduce(partial(binary, emit, operator.mul), map(arrays.length_of, array.shape), 1)
 
 
+def _attribute_of_instance(emit: Context, instance: Record, name: str) -> Any:
+    found = inspect.getattr_static(instance.cls, name, None)
+    if isinstance(found, property):
+        return emit.call(found.fget, instance)
+    if name in instance.fields:
+        return instance.get(name)
+    if isinstance(found, FunctionType):
+        return Partial(found, (instance,), {})
+    if hasattr(found, "__get__") and not isinstance(found, (staticmethod, classmethod)):
+        raise Unsupported(f"reads the attribute `{name}` through a descriptor")
+    return from_outside(in_python(emit, getattr, instance.cls, name))
+
+
+def set_attribute(emit: Context, instance: Any, name: str, value: Any) -> None:
+    if not isinstance(instance, Record) or instance.cls.__setattr__ is not object.__setattr__:
+        raise Unsupported("sets an attribute of something other than a plain object of its own")
+    if isinstance(getattr(instance.cls, name, None), property):
+        raise Unsupported("sets a property")
+    instance.set(name, value)
+
+
 def attribute(emit: Context, value: Any, name: str) -> Any:
     if isinstance(value, Parameters):
         return value.get(emit, name)
+    if isinstance(value, Record) and value.cls is not dict:
+        return _attribute_of_instance(emit, value, name)
     if name in getattr(type(value), "_fields", ()):
         return getattr(value, name)
     if isinstance(value, Choice) and is_known(value.members):
@@ -123,7 +151,11 @@ def attribute(emit: Context, value: Any, name: str) -> Any:
     if isinstance(value, Number) and name == "real":
         return value
     is_numpys = isinstance(value, (np.ndarray, np.float64, np.int64, np.bool_))
-    if not is_known(value) or (is_numpys and callable(getattr(value, name, 0))):
+    if (
+        not is_known(value)
+        or name == "_replace"
+        or (is_numpys and callable(getattr(value, name, 0)))
+    ):
         return Method(value, name)
     return from_outside(in_python(emit, getattr, value, name))
 
@@ -141,10 +173,23 @@ def _contains(emit: Context, container: Any, item: Any) -> Any:
     )
 
 
+def _as_list(array: Array) -> Array:
+    """A list that cannot be changed, of Python's own numbers."""
+    return Array(
+        array.shape, array.element, lambda at: replace(array.read(at), python=True), is_list=True
+    )
+
+
 def _on_sequences(emit: Context, apply: Any, a: Any, b: Any) -> Any:
     """`+` and `*`, which join and repeat tuples and lists."""
     lists = [isinstance(each, (List, list)) for each in (a, b)]
     a, b = (tuple(each) if isinstance(each, list) else contents(each) for each in (a, b))
+    if any(isinstance(each, complex) for each in (a, b)):
+        raise Unsupported("uses complex numbers")
+    if apply is operator.add and all(lists) and any(isinstance(x, Array) for x in (a, b)):
+        parts = [as_array(emit, x) for x in (a, b) if not isinstance(x, tuple) or x]
+        if all(len(part.shape) == 1 for part in parts):
+            return _as_list(emit.call(np.concatenate, tuple(parts)))
     if apply is operator.mul:
         a, b = (known(emit, each, "repeats a list a number of times") for each in (a, b))
         if any(is_number(each) and each > _LONGEST_REPEAT for each in (a, b)):
@@ -199,6 +244,8 @@ def operate_in_place(emit: Context, apply: Any, target: Any, value: Any) -> Any:
             target.append(item)
         return target
     if isinstance(target, (List, list)):
+        raise Unsupported("changes a list in place")
+    if getattr(target, "is_list", False):
         raise Unsupported("changes a list in place")
     if not isinstance(target, (Array, np.ndarray)):
         return operate(emit, apply, target, value)

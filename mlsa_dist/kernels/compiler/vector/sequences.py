@@ -47,11 +47,11 @@ class List:
     """A list that the function made.
 
     It holds its members as a tuple does, unless it changes in a loop or a branch. It then needs
-    memory, and all its items must be numbers.
+    memory, and its items must be all numbers, or all arrays of one shape.
     """
 
-    def __init__(self, emit: Context, members: Sequence[Any]) -> None:
-        self.emit, self.site, self.members = emit, emit.site, list(members)
+    def __init__(self, emit: Context, members: Sequence[Any], site: Hashable = None) -> None:
+        self.emit, self.site, self.members = emit, site or emit.site, list(members)
         self._path, self._made = emit.path, next(emit.clock)
         self.is_shared = False
         """Whether a copy stands for it too, so that it must not change."""
@@ -59,11 +59,13 @@ class List:
         self._length: Cell | None = None
         self._room: dict[Hashable, int] = {None: len(members)}
         if self.site in emit.facts.lists:
-            element, most = emit.facts.lists[self.site]
+            element, most, inner = emit.facts.lists[self.site]
             most = max(most, len(members))
-            self._array = arrays.allocated(emit, (most,), element, True, python=True)
+            self._array = arrays.allocated(
+                emit, (most, *inner), element, True, self.site, not inner
+            )
             for i, member in enumerate(members):
-                self._array.store(emit, (emit.whole(i),), member)
+                self._store(self._array, emit.whole(i), member)
             if most > len(members):
                 self._length = Cell(emit, Whole, self.site in emit.facts.ragged)
                 self._length.set(emit.whole(len(members)))
@@ -73,8 +75,18 @@ class List:
         if self._array is None:
             return tuple(self.members)
         most = arrays.capacity_of(self._array.shape[0])
-        shape = (most if self._length is None else Length(self._length.get(), most, is_full=True),)
-        return replace(self._array, shape=shape, is_list=True)
+        length = most if self._length is None else Length(self._length.get(), most, is_full=True)
+        array = replace(self._array, shape=(length, *self._array.shape[1:]), is_list=True)
+        return replace(array, of_arrays=True, write=None, site=None) if array.shape[1:] else array
+
+    def _store(self, array: Array, at: Whole, item: Any) -> None:
+        emit, row = self.emit, None if is_number(item) else as_array(self.emit, item)
+        if row is not None:
+            # Python would hold the array itself, so the original must not change any more.
+            for buffer in row.buffers:
+                buffer.share()
+        with arrays.each_index(emit, array.shape[1:]) as index:
+            array.store(emit, (at, *index), item if row is None else row.read(index))
 
     def _can_change_members(self) -> bool:
         if self.is_shared:
@@ -84,13 +96,12 @@ class List:
 
     def _make_room(self, value: Any) -> Array:
         items = [value, *self.members]
-        if not all(map(is_number, items)):
-            raise Unsupported(
-                "changes a list of lists, tuples or arrays in a long loop or a branch"
-            )
-        element, most = self.emit.facts.lists.get(self.site, (bool, 0))
-        needed = widest(element, *map(element_of, items)), max(most, sum(self._room.values()))
-        if self._array is None or needed != (element, most):
+        elements, shapes = zip(*(_item_type(self.emit, item) for item in items), strict=True)
+        element, most, inner = self.emit.facts.lists.get(self.site, (bool, 0, shapes[0]))
+        if {*shapes} != {inner}:
+            raise Unsupported("changes a list of arrays of several shapes in a loop or a branch")
+        needed = widest(element, *elements), max(most, sum(self._room.values())), inner
+        if self._array is None or needed != (element, most, inner):
             self.emit.facts.lists[self.site] = needed
             raise Restart
         return self._array
@@ -107,7 +118,7 @@ class List:
             if not isinstance(length, int):
                 emit.make_known(length and length.sources, "builds a list of a length")
             turns *= max(length - loop.first, 0)
-        if self._array is None and turns <= (_FEW_TURNS if is_number(value) else MOST_TURNS):
+        if self._array is None and turns <= (_FEW_TURNS if _fits_memory(value) else MOST_TURNS):
             emit.learn(emit.facts.unrolled, *(loop.site for loop in loops))
         self._room[emit.site, emit.turns] = turns
         array = self._make_room(value)
@@ -115,7 +126,7 @@ class List:
         if (lanes := buffer.lanes_writing()) is not True:
             emit.learn(emit.facts.ragged, self.site)
         if self._length is not None:
-            array.store(emit, (end := self._length.get(),), value)
+            self._store(array, end := self._length.get(), value)
             self._length.set(end + 1, lanes)
 
     def set(self, key: Any, value: Any) -> None:
@@ -123,15 +134,70 @@ class List:
         if self._can_change_members() and isinstance(key, (int, np.integer)):
             in_python(emit, operator.setitem, self.members, key, value)
             return
+        if not is_number(value):
+            raise Unsupported("replaces an item by other than a number in a loop or a branch")
         self._make_room(value)
         array = self.contents()
         assert isinstance(array, Array)
         array.store(emit, (position(emit, key, array.shape[0]),), value)
 
 
+def _fits_memory(item: Any) -> bool:
+    return is_number(item) or (
+        isinstance(item, (Array, np.ndarray)) and not getattr(item, "is_list", False)
+    )
+
+
+def _item_type(emit: Context, item: Any) -> tuple[type, tuple[int, ...]]:
+    if is_number(item):
+        return element_of(item), ()
+    if not _fits_memory(item):
+        raise Unsupported("changes a list of lists, tuples or objects in a long loop or a branch")
+    array = as_array(emit, item)
+    return array.element, arrays.fixed(emit, array.shape, "lists")
+
+
+class Record:
+    """A dict with known keys that the function made, or an instance of the user's class `cls`.
+
+    Each value is in a list of one item, and so can change wherever a list can.
+    """
+
+    def __init__(self, emit: Context, entries: dict[Any, Any], cls: type = dict) -> None:
+        self.emit, self.cls, self._site = emit, cls, emit.site
+        self._path, self._made = emit.path, next(emit.clock)
+        self.fields: dict[Any, List] = {}
+        for key, value in entries.items():
+            self.set(key, value)
+
+    def get(self, key: Any) -> Any:
+        held = self.fields[key].contents()
+        return held.read((self.emit.whole(0),)) if isinstance(held, Array) else held[0]
+
+    def set(self, key: Any, value: Any) -> None:
+        emit = self.emit
+        if not is_known(key):
+            sources = (
+                getattr(key, "index", key).sources if isinstance(key, Number | Choice) else None
+            )
+            emit.make_known(sources, "sets a key")
+        if key in self.fields:
+            self.fields[key].set(0, value)
+            return
+        emit.learn(
+            emit.facts.unrolled, *(x.site for x in emit.loops if x.start > self._made and x.items)
+        )
+        if emit.path != self._path or any(loop.start > self._made for loop in emit.loops):
+            raise Unsupported("adds a key or an attribute in a loop or a branch")
+        self.fields[key] = List(emit, [arrays.force(emit, value)], (self._site, key))
+
+    def contents(self) -> Any:
+        return {key: self.get(key) for key in self.fields} if self.cls is dict else self
+
+
 def contents(value: Any) -> Any:
-    """A list as a tuple or an array. Anything else stays as it is."""
-    return value.contents() if isinstance(value, List) else value
+    """A list as a tuple or an array, and a dict as Python's. Anything else stays as it is."""
+    return value.contents() if isinstance(value, (List, Record)) else value
 
 
 def leaves(value: Any) -> Iterator[Any]:
@@ -139,6 +205,8 @@ def leaves(value: Any) -> Iterator[Any]:
     yield value
     if isinstance(value, List):
         yield from leaves(value.members) if value._array is None else [value._array]
+    elif isinstance(value, Record):
+        yield from leaves(value.fields)
     elif isinstance(value, slice):
         yield from (value.start, value.stop, value.step)
     elif isinstance(value, (tuple, list, dict)):
@@ -241,6 +309,8 @@ def member_at(emit: Context, members: Sequence[Any], index: Number) -> Any:
     if all(isinstance(member, tuple) and len(member) == len(members[0]) for member in members):
         columns = zip(*members, strict=True)
         return kinds.as_tuple(type(members[0]), [member_at(emit, c, index) for c in columns])
+    if isinstance(members[0], (List, Record)):  # each may be written to
+        emit.make_known(index.sources, "picks among lists or objects of its own by an index")
     if _is_table(known := as_known(tuple(members)) if not is_known(members) else members):
         python = not isinstance(known[0], np.ndarray)
         return row_of(arrays.table(emit, known, python), index.value)
@@ -295,6 +365,8 @@ def iterable(emit: Context, value: Any) -> Iterable:
         return stepping(
             emit, value.start, value.step, len(value), max(abs(value.start), abs(value.stop))
         )
+    if isinstance(value, Record) and value.cls is dict:
+        value = tuple(value.fields)
     if isinstance(value, (dict, type({}.keys()), type({}.values()), type({}.items()))):
         value = tuple(value)
     source = arrays.force(emit, value)

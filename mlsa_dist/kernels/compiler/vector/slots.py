@@ -5,6 +5,7 @@ A *form* is what all the values of such a variable have in common, and a `Slot` 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,10 @@ import numpy as np
 from mlsa_dist.kernels.compiler import kinds
 from mlsa_dist.kernels.compiler.emitter import Cell, Flag, both, mask_of
 from mlsa_dist.kernels.compiler.vector import arrays
-from mlsa_dist.kernels.compiler.vector.arrays import Array, Index, Shape
+from mlsa_dist.kernels.compiler.vector.arrays import Array, Index, Length, Shape
 from mlsa_dist.kernels.compiler.vector.choices import Choice
 from mlsa_dist.kernels.compiler.vector.context import Context, Unsupported
+from mlsa_dist.kernels.compiler.vector.indexing import Selection
 from mlsa_dist.kernels.compiler.vector.numbers import (
     ANY_INTEGER,
     CLASSES,
@@ -72,6 +74,9 @@ class ArrayForm:
     shape: tuple[int, ...]
     element: type
     is_list: bool
+    ragged: bool | None = None
+    """None for a fixed shape. Otherwise it has one dimension, the shape bounds its length, and
+    this tells whether the length differs between samples."""
 
 
 @dataclass(frozen=True)
@@ -104,9 +109,19 @@ def open_form(emit: Context, value: Any) -> Form:
     if isinstance(value, tuple):
         return TupleForm(type(value), tuple(open_form(emit, member) for member in value))
     if isinstance(value, (Array, np.ndarray, List, list)):
-        array = as_array(emit, value)
-        shape = arrays.fixed(emit, array.shape, "carries through a loop or a branch")
+        if (array := as_array(emit, value)).of_arrays:
+            raise Unsupported("replaces a list of arrays in a loop or a branch")
+        try:
+            shape = arrays.fixed(emit, array.shape, "carries through a loop or a branch")
+        except Unsupported:
+            if len(array.shape) > 1:
+                raise
+            most, ragged = arrays.capacity_of(array.shape[0]), arrays.is_ragged(*array.shape)
+            return ArrayForm((most,), array.element, array.is_list, ragged)
         return ArrayForm(shape, array.element, array.is_list)
+    if isinstance(value, Selection):
+        most = math.prod(map(arrays.capacity_of, value.kept.shape))
+        return ArrayForm((most,), value.values.element, False, True)
     if isinstance(value, Choice) and (form := _with_choices(emit, ChoiceForm((), False), value)):
         return form
     return Same(value)
@@ -168,17 +183,27 @@ def widened(emit: Context, form: Form, value: Any, looping: bool = False) -> For
         wider = start and _with_choices(emit, start, value, looping)
     elif isinstance(new := open_form(emit, value), NumberForm) and isinstance(form, NumberForm):
         wider = _either_number(form, new, looping)
-    elif (
-        isinstance(new, ArrayForm)
-        and isinstance(form, ArrayForm)
-        and (new.shape, new.is_list) == (form.shape, form.is_list)
-    ):
-        wider = replace(form, element=widest(form.element, new.element))
+    elif isinstance(new, ArrayForm) and isinstance(form, ArrayForm):
+        wider = _either_array(form, new, looping)
     if wider is None:
         raise Unsupported(
             f"has {describe(value)} here, where another branch or turn has another type or shape"
         )
     return form if wider == form else wider
+
+
+def _either_array(old: ArrayForm, new: ArrayForm, looping: bool) -> ArrayForm | None:
+    element = widest(old.element, new.element)
+    if old.is_list != new.is_list:
+        return None
+    if old.shape == new.shape and old.ragged is new.ragged is None:
+        return replace(old, element=element)
+    # One that grows in a loop has no bound.
+    if len(old.shape) != 1 or len(new.shape) != 1 or (looping and new.shape > old.shape):
+        return None
+    return ArrayForm(
+        max(old.shape, new.shape), element, old.is_list, bool(old.ragged or new.ragged)
+    )
 
 
 def _either_number(old: NumberForm, new: NumberForm, looping: bool) -> NumberForm:
@@ -199,6 +224,8 @@ def for_each_lane(form: Form) -> Form:
     """The form in which each lane has a value of its own."""
     if isinstance(form, TupleForm):
         return TupleForm(form.cls, tuple(map(for_each_lane, form.members)))
+    if isinstance(form, ArrayForm) and form.ragged is not None:
+        return replace(form, ragged=True)
     if isinstance(form, ChoiceForm):
         members: Any = tuple(map(for_each_lane, form.members))
         return ChoiceForm(members, True)
@@ -216,7 +243,9 @@ class Slot:
             self._value = Cell(emit, Whole, form.varying)
         elif isinstance(form, ArrayForm):
             made = arrays.allocated(emit, form.shape, form.element, True, python=form.is_list)
-            self._array = replace(made, is_list=form.is_list)
+            self.array = replace(made, is_list=form.is_list)
+            """As it was last loaded."""
+            self._length = None if form.ragged is None else Cell(emit, Whole, form.ragged)
         elif isinstance(form, NumberForm):
             self._value = Cell(emit, CLASSES[form.element], form.varying)
             self._python = Cell(emit, Mask, form.varying) if form.python is None else None
@@ -228,7 +257,11 @@ class Slot:
         if isinstance(form, TupleForm):
             return kinds.as_tuple(form.cls, [member.load() for member in self._members])
         if isinstance(form, ArrayForm):
-            return self._array
+            if self._length is not None:
+                length, most = self._length.get(), form.shape[0]
+                length = length.is_below(most + 1).pick(length, 0)
+                self.array = replace(self.array, shape=(Length(length, most),))
+            return self.array
         if isinstance(form, ChoiceForm):
             # A lane that never stored here must still pick a member.
             index = self._value.get()
@@ -261,7 +294,7 @@ class Slot:
                     slot._beyond.set(x.beyond or emit.real(0.0), where)
             elif isinstance(slot.form, ChoiceForm):
                 slot._choose(slot.form, part, where)
-            elif part is not slot._array:
+            elif part is not slot.array:
                 slot._copy(part, where)
 
     def _choose(self, form: ChoiceForm, value: Any, where: Flag) -> None:
@@ -273,15 +306,17 @@ class Slot:
             member.store(given, where)
 
     def _copy(self, value: Any, where: Flag) -> None:
-        emit, (buffer,) = self._emit, self._array.buffers
+        emit, (buffer,) = self._emit, self.array.buffers
         # A view from code that was skipped may point anywhere, so it must not be read.
         with emit.when(both(where, mask_of(emit.path))):
             source = as_array(emit, value)
+            if self._length is not None:
+                self._length.set(emit.whole(arrays.count_of(source.shape[0])), where)
             with arrays.each_index(emit, source.shape) as index:
-                entry = source.read(index).promoted(self._array.element)
+                entry = source.read(index).promoted(self.array.element)
                 raw = entry.whole(emit) if entry.element is int else entry.value
                 offset = arrays.offset_of(
-                    emit, index, list(map(arrays.capacity_of, self._array.shape))
+                    emit, index, list(map(arrays.capacity_of, self.array.shape))
                 )
                 buffer.storage.store(offset, raw, where)
 

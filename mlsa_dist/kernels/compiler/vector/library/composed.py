@@ -172,6 +172,18 @@ def _percentile(a: Any, q: Any) -> Any:
     return np.quantile(a, np.asarray(q) / 100)
 
 
+@written_for(np.median)
+def _median(a: Any, axis: Any = None) -> Any:
+    if axis is not None and np.ndim(a) > 2:
+        refuse("takes a median along one of more than two dimensions")
+    ordered = np.sort(a, axis)
+    ordered = ordered.T if axis is not None and axis % np.ndim(a) else ordered
+    if (size := len(ordered)) == 0:
+        return np.sum(ordered, 0) * np.nan
+    low, high = ordered[(size - 1) // 2], ordered[size // 2]
+    return np.where(np.isnan(ordered[-1]), np.nan, np.where(size % 2, low, (low + high) / 2))
+
+
 @written_for(np.ptp)
 def _ptp(a: Any, axis: Any = None) -> Any:
     return np.max(a, axis) - np.min(a, axis)
@@ -297,6 +309,12 @@ def _square(a: Any) -> Any:
     return np.array(a, float)
 
 
+@written_for(np.fill_diagonal)
+def _fill_diagonal(a: Any, val: Any) -> None:
+    places = np.arange(min(_matrix(a).shape))
+    a[places, places] = val
+
+
 @written_for(np.tril)
 def _tril(m: Any, k: Any = 0) -> Any:
     rows, columns = _matrix(m).shape
@@ -414,3 +432,20 @@ def best_by(sign: Any, key: Any, items: Any) -> Any:
         if sign * (score := key(members[i])) > sign * best:
             place, best = i, score
     return members[place]
+
+
+def index_of(members: Any, wanted: Any) -> Any:
+    for i in range(len(members)):
+        if members[i] == wanted:
+            return i
+    raise ValueError
+
+
+def entry_or_default(table: Any, key: Any, default: Any = None) -> Any:
+    return table[key] if key in table else default  # noqa: SIM401
+
+
+def call_one_of(functions: Any, place: Any, arguments: Any) -> Any:
+    if len(functions) == 1 or place == 0:
+        return functions[0](*arguments)
+    return call_one_of(functions[1:], place - 1, arguments)

@@ -172,7 +172,14 @@ stands_for(np.shape)(
     lambda emit, a: () if is_number(a) else objects.attribute(emit, as_array(emit, a), "shape")
 )
 stands_for(np.size)(lambda emit, a: objects.size_of(emit, at_least_1d(emit, a)))
-stands_for("item")(lambda emit, a: replace(number(emit, a), python=True))
+
+
+@stands_for("item")
+def _item(emit: Context, a: Any) -> Number:
+    array = at_least_1d(emit, a)
+    for extent in array.shape:
+        arrays.same_extent(emit, extent, 1)
+    return replace(array.read((emit.whole(0),) * len(array.shape)), python=True)
 
 
 @stands_for(np.ndim)

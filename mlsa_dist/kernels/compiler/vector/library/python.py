@@ -30,6 +30,7 @@ from mlsa_dist.kernels.compiler.vector.numbers import (
 from mlsa_dist.kernels.compiler.vector.sequences import (
     Iterable,
     List,
+    Record,
     as_array,
     contents,
     is_known,
@@ -62,6 +63,8 @@ def reduced(emit: Context, items: Any, start: Any, step: Callable[[Any, Any], An
 def _sum(emit: Context, items: Any, /, start: Any = 0) -> Any:
     if isinstance(items, Selection):
         return binary(emit, operator.add, start, emit.call(np.sum, items))
+    if isinstance(rows := contents(items), Array) and len(rows.shape) > 1:
+        return objects.operate(emit, operator.add, start, emit.call(np.sum, rows, 0))
     return reduced(emit, items, start, partial(objects.operate, emit, operator.add))
 
 
@@ -117,6 +120,7 @@ FUNCTIONS.update({
     int: partial(maths.to_integer, "trunc"),
     abs: lambda emit, x: objects.operate(emit, abs, x),
     pow: lambda emit, x, y: objects.operate(emit, operator.pow, x, y),
+    dict: lambda emit, **entries: Record(emit, entries),
     getattr: lambda emit, x, name: objects.attribute(emit, x, name),
     slice: lambda emit, *bounds: slice(*bounds),
     tuple: lambda emit, items=(): items if type(items) is tuple else members_of(emit, items),

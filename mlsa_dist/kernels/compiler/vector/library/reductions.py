@@ -21,6 +21,7 @@ from mlsa_dist.kernels.compiler.vector.library.maths import extreme
 from mlsa_dist.kernels.compiler.vector.library.registry import FUNCTIONS, stands_for
 from mlsa_dist.kernels.compiler.vector.numbers import (
     Number,
+    converted,
     is_number,
     known,
     number,
@@ -174,7 +175,33 @@ _REDUCERS: dict[str, Reducer] = {
 }
 for _name, _reducer in _REDUCERS.items():
     stands_for(getattr(np, _name), _name)(partial(_reduce, _reducer))
-FUNCTIONS.update({np.amax: FUNCTIONS[np.max], np.amin: FUNCTIONS[np.min]})
+
+
+def _bounded(
+    plain: Any,
+    pair: Any,
+    emit: Context,
+    a: Any,
+    axis: Any = None,
+    *,
+    initial: Any = None,
+    keepdims: Any = False,
+) -> Any:
+    """`np.max` or `np.min`, which `initial` lets an array be empty for."""
+    if initial is None:
+        return plain(emit, a, axis, keepdims=keepdims)
+    if axis is not None or keepdims is not False:
+        return emit.call(pair, plain(emit, a, axis, keepdims=keepdims), initial)
+    array = a if isinstance(a, Selection) else at_least_1d(emit, a)
+    start = converted(emit, initial, getattr(array, "values", array).element)
+    return _over(emit, array, start, partial(emit.call, pair))
+
+
+for _name, _pair in (("max", np.maximum), ("min", np.minimum)):
+    _function = getattr(np, _name)
+    stands_for(_function, getattr(np, f"a{_name}"), _name)(
+        partial(_bounded, FUNCTIONS[_function], _pair)
+    )
 
 
 @stands_for(np.var, "var")
@@ -221,7 +248,9 @@ for _name, _function in (("cumsum", np.add), ("cumprod", np.multiply)):
 def _matmul(emit: Context, a: Any, b: Any, /) -> Any:
     left, right = as_array(emit, a), as_array(emit, b)
     if not {len(left.shape), len(right.shape)} <= {1, 2}:
-        raise Unsupported("multiplies arrays of more than two dimensions")
+        if len(left.shape) != 3 or len(right.shape) not in (1, 2):
+            raise Unsupported("multiplies arrays of more than two dimensions")
+        return _einsum(emit, "abi,i" if len(right.shape) == 1 else "abi,ij", left, right)
     inner = arrays.same_extent(emit, left.shape[-1], right.shape[0])
     rows, element = len(left.shape) - 1, widest(left.element, right.element)
     for array, other in ((left, right), (right, left)):

@@ -169,12 +169,3 @@ stands_for(np.argsort, "argsort")(partial(_sorted, True))
 @stands_for("sort")
 def _sort_in_place(emit: Context, a: Any) -> None:
     assign(emit, arrays.force(emit, as_array(emit, a)), _sort(emit, a))
-
-
-@stands_for(np.median)
-def _median(emit: Context, a: Any) -> Number:
-    ordered, size = _line(emit, _sort(emit, a, None), "takes the median of")
-    low, high, last = (
-        ordered.read((emit.whole(i),)).real for i in ((size - 1) // 2, size // 2, size - 1)
-    )
-    return Number(last.is_nan().choose(last, low if size % 2 else (low + high) / 2.0), False)
