@@ -19,6 +19,8 @@ BLOCK_WORK = 2**23
 _MOST_BLOCKS = 4096
 _WIDTH = 64
 """Partial sums kept side by side. One running sum could not be vectorised without `fastmath`."""
+_RUNS = 4
+"""Samples that are added to a partial sum while it is in a register."""
 
 
 def _merged(count: float, own: Any, more: float, other: Any) -> tuple[Any, Any, Any, Any]:
@@ -36,32 +38,49 @@ def _merged(count: float, own: Any, more: float, other: Any) -> tuple[Any, Any, 
 _merged_numbers = inlined(_merged)
 
 
+@inlined
+def _add_gaps(sums: Any, x: Any, centre: float, width: int, runs: int) -> None:
+    for i in range(width):
+        total = sums[i]
+        for run in range(runs):
+            total += x[run * _WIDTH + i] - centre
+        sums[i] = total
+
+
+@inlined
+def _add_powers(sums: Any, x: Any, centre: float, width: int, runs: int) -> None:
+    for i in range(width):
+        m2, m3, m4 = sums[_WIDTH + i], sums[2 * _WIDTH + i], sums[3 * _WIDTH + i]
+        for run in range(runs):
+            gap = x[run * _WIDTH + i] - centre
+            square = gap * gap
+            m2, m3, m4 = m2 + square, m3 + square * gap, m4 + square * square
+        sums[_WIDTH + i], sums[2 * _WIDTH + i], sums[3 * _WIDTH + i] = m2, m3, m4
+
+
 @kernel
 def _summarise(samples: Floats, before: float, out: Floats, scratch: Floats) -> None:
     """out[:, row] is the mean and the central sums of `before` samples. Add the row's to them."""
     count = samples.shape[1]
+    whole = count - count % (_RUNS * _WIDTH)
     sums = doubles(np.int64(scratch.ctypes.data))
     for row in range(samples.shape[0]):
         address = np.int64(samples[row].ctypes.data)
         first = samples[row, 0]  # measuring from it makes the mean of equal samples exact
         for i in range(4 * _WIDTH):
             sums[i] = 0.0
-        for start in range(0, count, _WIDTH):
-            x = doubles(address + 8 * start)
-            for i in range(min(_WIDTH, count - start)):
-                sums[i] += x[i] - first
+        for start in range(0, whole, _RUNS * _WIDTH):
+            _add_gaps(sums, doubles(address + 8 * start), first, _WIDTH, _RUNS)
+        for start in range(whole, count, _WIDTH):
+            _add_gaps(sums, doubles(address + 8 * start), first, min(_WIDTH, count - start), 1)
         total = 0.0
         for i in range(_WIDTH):
             total += sums[i]
         mean = first + total / count
-        for start in range(0, count, _WIDTH):
-            x = doubles(address + 8 * start)
-            for i in range(min(_WIDTH, count - start)):
-                gap = x[i] - mean
-                square = gap * gap
-                sums[_WIDTH + i] += square
-                sums[2 * _WIDTH + i] += square * gap
-                sums[3 * _WIDTH + i] += square * square
+        for start in range(0, whole, _RUNS * _WIDTH):
+            _add_powers(sums, doubles(address + 8 * start), mean, _WIDTH, _RUNS)
+        for start in range(whole, count, _WIDTH):
+            _add_powers(sums, doubles(address + 8 * start), mean, min(_WIDTH, count - start), 1)
         m2 = m3 = m4 = 0.0
         for i in range(_WIDTH):
             m2, m3, m4 = m2 + sums[_WIDTH + i], m3 + sums[2 * _WIDTH + i], m4 + sums[3 * _WIDTH + i]

@@ -14,6 +14,8 @@ from mlsa_dist.kernels.ir import DOUBLE, Real
 
 _MOST_INLINED = 32
 """A formula that is used in more places than this stays a function, so that compiling is quick."""
+APART = "apart."
+"""So does one with this in its name."""
 
 
 def optimise(
@@ -83,7 +85,7 @@ class LaneLibrary(codegen.JITCodeLibrary):
             if not function.is_declaration and function.name != self.name:
                 function.linkage = "internal"
             if function.name in uses:
-                inlined = uses[function.name] <= _MOST_INLINED
+                inlined = uses[function.name] <= _MOST_INLINED and APART not in function.name
                 function.add_function_attribute("alwaysinline" if inlined else "noinline")
         optimise(self._codegen, module, level=2, loops=True, vectorise=has_numba_code)
         self._final_module = module

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_dist.kernels.random.streams import Stream
-from mlsa_dist.kernels.sampling.extremes import keep_largest
+from mlsa_dist.kernels.sampling.extremes import Largest
 from mlsa_dist.kernels.sampling.histogram import Integers
 from mlsa_dist.methods.moments import Moments
 from mlsa_dist.models import Leg, Sampler
@@ -109,7 +109,7 @@ class Accumulator:
     def __init__(self, probe: Probe, groups: int, samples: int) -> None:
         self._probe, self._groups, self._length = probe, groups, samples // groups
         self._moments = Moments.empty(0)
-        self._largest = self._sums = np.empty((groups, 0))
+        self._largest, self._sums = Largest(groups, 0), np.empty((groups, 0))
 
     def _features(self, batch: Batch, view: int) -> Floats:
         total = None
@@ -132,9 +132,9 @@ class Accumulator:
         self._moments = self._moments.including(features)
         if not before:
             watched = not self._probe.bounded and len(features) <= _MOST_WATCHED
-            self._largest = np.zeros((len(features), EXTREMES * watched))
-        if self._largest.size and not view:
-            keep_largest(features, self._moments.mean, self._largest)
+            self._largest = Largest(len(features), EXTREMES * watched)
+        if not view:
+            self._largest.add(features, self._moments.mean)
         self._add_by_group(features, int(before))
 
     def _add_by_group(self, features: Floats, before: int) -> None:
@@ -151,4 +151,4 @@ class Accumulator:
         return self._sums
 
     def summary(self) -> Summary:
-        return Summary(self._moments, np.sort(self._largest, axis=1), self._kept_sums())
+        return Summary(self._moments, self._largest.in_order(), self._kept_sums())

@@ -6,7 +6,6 @@ from scipy import stats
 
 import mlsa_dist as mlsa
 from benchmarks.awkward_models import problems
-from mlsa_dist.kernels.sampling.extremes import keep_largest
 from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.readings import Reading, tail_shape
 from mlsa_dist.methods.core.tally import Tally
@@ -16,13 +15,6 @@ from mlsa_dist.outcome import Flag
 from tests.methods.montecarlo.cases import gaussian, levels, once, replicas, square
 
 AWKWARD = problems()
-
-
-def test_the_largest_deviations_are_those_of_a_sort():
-    x, heaps = np.random.default_rng(0).standard_normal((2, 5000)), np.zeros((2, 31))
-    for part in x[:, :20], x[:, 20:]:
-        keep_largest(np.ascontiguousarray(part), np.array([0.0, 1.0]), heaps)
-    assert np.array_equal(np.sort(heaps), np.sort(abs(x - [[0], [1]]))[:, -31:])
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.4, 0.7, 1.0])

@@ -14,6 +14,7 @@ from numba.extending import get_cython_function_address
 
 from mlsa_dist.kernels.compiler import vmath
 from mlsa_dist.kernels.compiler.emitter import Cell
+from mlsa_dist.kernels.compiler.optimiser import APART
 from mlsa_dist.kernels.compiler.storage import Storage
 from mlsa_dist.kernels.compiler.vector.context import Context
 from mlsa_dist.kernels.ir import DOUBLE, INT, Mask, Real, declared
@@ -115,7 +116,8 @@ def exponential(emit: Context, x: Real, check: Callable[[Real], None] | None = N
     found = Cell(emit, Real, bool(x.width))
     found.set(_shared(emit, "moderate_exp", vmath.moderate_exp, x))
     with emit.when(abs(x) > vmath.MODERATE, rare=True):
-        found.set(result := _shared(emit, "exp", vmath.exp, x))
+        # Inlined for a parameter, it would be hoisted out of this branch and run at every call.
+        found.set(result := _shared(emit, "exp" if x.width else f"{APART}exp", vmath.exp, x))
         if check is not None:
             check(result)
     return found.get()

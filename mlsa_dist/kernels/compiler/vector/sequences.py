@@ -177,10 +177,8 @@ class Record:
     def set(self, key: Any, value: Any) -> None:
         emit = self.emit
         if not is_known(key):
-            sources = (
-                getattr(key, "index", key).sources if isinstance(key, Number | Choice) else None
-            )
-            emit.make_known(sources, "sets a key")
+            index = key.index if isinstance(key, Choice) else key
+            emit.make_known(getattr(index, "sources", None), "sets a key")
         if key in self.fields:
             self.fields[key].set(0, value)
             return

@@ -192,7 +192,7 @@ def _bounded(
         return plain(emit, a, axis, keepdims=keepdims)
     if axis is not None or keepdims is not False:
         return emit.call(pair, plain(emit, a, axis, keepdims=keepdims), initial)
-    array = a if isinstance(a, Selection) else at_least_1d(emit, a)
+    array: Any = a if isinstance(a, Selection) else at_least_1d(emit, a)
     start = converted(emit, initial, getattr(array, "values", array).element)
     return _over(emit, array, start, partial(emit.call, pair))
 
