@@ -48,7 +48,7 @@ def _by_designs(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -
     if isinstance(target, Root):
         quantity = RootOfMean(target, (yield from locate(budget, target, target.start)))
     else:
-        quantity, weighting = yield from open_weighted(budget, ladder, rmse)
+        quantity, weighting, ladder = yield from open_weighted(budget, ladder, rmse)
     sampling = replace((yield from open_sampling(budget, kind)), proposal=weighting)
     # The levels of a tail gain more from extrapolation, which inner Sobol' points rule out.
     if sampling.randomisations and not isinstance(target, TailRisk | Probability):

@@ -25,6 +25,7 @@ from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import Counts, Tally
 from mlsa_dist.methods.core.terms import Term
 from mlsa_dist.methods.pilots.nested_tail import find_nested_tail
+from mlsa_dist.methods.pilots.outliers import cover_outliers
 from mlsa_dist.methods.pilots.proposal import Proposal
 from mlsa_dist.methods.pilots.tail import quantiles_about, tails_of
 from mlsa_dist.models import NestedModel
@@ -38,6 +39,9 @@ _MOST_BIAS = 0.5
 """The cap is doubled until the bias is within this share of the RMSE."""
 _MOST_BLURS = 7
 """Doublings of the cap after which a density that is still too sharp is taken for an atom."""
+_SHARP, _SHIFTS = 0.2, 2.5
+"""Inner noise under the first share of the RMSE leaves an atom's quantile close enough, since it
+moves a quantile by no more than the second times its size."""
 _AIMED = 16
 """Scenarios are refined around a threshold that is known to within so many RMSEs."""
 _FIRST_ERROR = 1 / 200
@@ -120,6 +124,8 @@ class AdaptiveEstimator(Estimator):
         self._biases = [remaining_bias(*e, decay, 1.0) for e in zip(means, errors, strict=True)]
         # A bias that was measured as small but vaguely is not known to be small.
         bias = np.array([math.hypot(each.size, each.noise, 1e-6) for each in self._biases])
+        if self._is_sharp:
+            bias[:] = _SHIFTS * tally.source.band_width / rmse
         known = quantity.is_linear and tally.count >= self._least
         figures = tally.count, tally.cost, tally.seconds, tally.source.resolution
         level = Level(reading.mean * rmse, variance * rmse * rmse, *figures)
@@ -162,13 +168,19 @@ class AdaptiveEstimator(Estimator):
         elif self._is_ill_aimed(shortfall) and 4 * tally.cost < min(budget.left, allocation.cost):
             count = max(self.allocate(allocation).get(tally, 0), count)
         else:
-            if self._may_hide_atom(bands) and count < _ENOUGH_SCENARIOS:
+            if not self._is_sharp and self._may_hide_atom(bands) and count < _ENOUGH_SCENARIOS:
                 self._least = max(self._least, 2 * count)
             return {tally: self._least} if count < self._least else {}
         changes = {"aims": self._new_aims(), "noise": needs.noise, "schedule": outlook.schedule}
         tally.source, tally.work = replace(source, **changes), max(outlook.work, tally.work)
         tally.clear()
         return {tally: count}
+
+    @property
+    def _is_sharp(self) -> bool:
+        """Whether a VaR's density is too steep for its bias to be measured, but that is bounded."""
+        is_fine = self._tally.source.band_width <= _SHARP * self.rmse
+        return bool(self._blurs) and self.budget.target.kind == "var" and is_fine
 
     def _measured(self, allocation: Allocation, bands: list[Bands], shortfall: float) -> Needs:
         """The needs, with the rates of Sobol' points that the samples have shown."""
@@ -247,6 +259,8 @@ class AdaptiveEstimator(Estimator):
         def size(bias: Bias) -> float:
             return bias.size - (min(bias.noise, 0.4 * shortfall) if is_final else 3 * bias.noise)
 
+        if self._is_sharp:
+            return False
         worst, cap = (
             max(self._biases[self.quantity.steered], key=size),
             self._tally.source.resolution,
@@ -311,7 +325,11 @@ def solve_nested_tail(
     assert isinstance(target.model, NestedModel)
     tails, sobol = [], bool(sampling.randomisations)
     for sign, tail in tails_of(target) if isinstance(target, TailRisk) else [(0, min(rmse, 0.1))]:
-        tails.append((yield from find_nested_tail(budget, sign, tail, sobol)))
+        found = yield from find_nested_tail(budget, sign, tail, sobol)
+        wider = yield from cover_outliers(
+            budget, found.inner, rmse, found.proposal, tails=[found.shape]
+        )
+        tails.append(found._replace(proposal=wider[0]) if wider else found)
     shapes = [found.shape for found in tails]
     if not all(shape.scale > 0 for shape in shapes):
         raise Ties

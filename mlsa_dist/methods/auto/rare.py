@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Rounds
@@ -13,8 +15,9 @@ from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.montecarlo.estimator import open_quantity
 from mlsa_dist.methods.pilots.importance import find_proposal, may_be_rare
+from mlsa_dist.methods.pilots.outliers import cover_outliers
 from mlsa_dist.methods.pilots.proposal import Proposal
-from mlsa_dist.methods.pilots.tail import quantiles_about, rough
+from mlsa_dist.methods.pilots.tail import Shape, quantiles_about, rough, sketch_ladder
 from mlsa_dist.models import Sampler
 from mlsa_dist.models.points import Points
 from mlsa_dist.outcome import Floats
@@ -52,20 +55,31 @@ class Weighting:
 
 def open_weighted(
     budget: Budget, ladder: Ladder, rmse: float
-) -> Rounds[tuple[Quantity, Weighting | None]]:
-    """The quantity of a mean, a probability, a VaR or an ES, and its weighting if it is rare."""
-    target, found = budget.target, None
+) -> Rounds[tuple[Quantity, Weighting | None, Ladder]]:
+    """The quantity of a mean, a probability, a VaR or an ES. If it is rare, also its weighting and
+    the levels that this suits."""
+    target, found, finest = budget.target, None, ladder.levels[-1]
+    resolution = next((n for n in ladder.levels if n >= _PILOT_RESOLUTION), finest)
     if may_be_rare(target):
-        finest = ladder.levels[-1]
-        resolution = next((n for n in ladder.levels if n >= _PILOT_RESOLUTION), finest)
         found = yield from find_proposal(budget, resolution, rmse)
-    if found is None:
-        return (yield from open_quantity(budget, ladder, rmse)), None
+    proposal, baseline = (found.proposal, found.baseline) if found else (Proposal.plain(), None)
+    quantity: Quantity
+    shapes: list[Shape] = []
     if isinstance(target, TailRisk):
-        budget.best = rough(target, found.shapes)
-        quantity: Quantity = quantiles_about(target, found.shapes, rmse)
+        shapes = found.shapes if found else (yield from sketch_ladder(budget, target, ladder))
+        budget.best, baseline = rough(target, shapes), np.zeros(1)
+        quantity = quantiles_about(target, shapes, rmse)
     else:
         quantity = yield from open_quantity(budget, ladder, rmse)
-    quantity.weight = found.weight
-    quantity.least_plain = max(math.ceil(quantity.least_plain * found.weight), _LEAST_SAMPLES)
-    return quantity, Weighting(found.proposal, found.baseline)
+    if found:
+        quantity.weight = found.weight
+        quantity.least_plain = max(math.ceil(quantity.least_plain * found.weight), _LEAST_SAMPLES)
+    if wider := (yield from cover_outliers(budget, resolution, rmse, proposal, baseline, shapes)):
+        proposal, baseline = wider
+    if baseline is None or not proposal:
+        return quantity, None, ladder
+    if target.model.has_time_steps:
+        ladder = replace(
+            ladder, levels=[n for n in ladder.levels if n >= min(resolution, finest // 2)]
+        )
+    return quantity, Weighting(proposal, baseline), ladder

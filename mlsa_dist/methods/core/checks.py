@@ -45,10 +45,9 @@ def heavy_shape(reading: Reading) -> Floats:
     return reading.shape * ((reading.shape >= HEAVY) & (reading.events < _DOMINATED))
 
 
-def _heavy(allocation: Allocation) -> Floats:
+def _heavy(readings: Reading, room: Floats | float) -> Floats:
     """For each tally, the shape of a tail that matters and is too heavy for a variance, or 0."""
-    readings, counts = allocation.readings, np.maximum(allocation.counts, 1)[:, None]
-    matters = readings.event() / counts**2 > _MATTERS * allocation.room
+    matters = readings.event() / np.maximum(readings.samples, 1) ** 2 > _MATTERS * room
     return (matters * heavy_shape(readings)).max(axis=1)
 
 
@@ -61,11 +60,17 @@ def too_heavy(shape: float, count: float) -> Doubt:
     )
 
 
-def give_up_early(budget: Budget, allocation: Allocation) -> None:
-    """Raise a doubt as soon as it is plain that more samples would be wasted."""
-    counts, heavy = allocation.counts, _heavy(allocation)
+def give_up_on_tails(budget: Budget, readings: Reading, room: Floats | float = 1.0) -> None:
+    """Raise a doubt if a tail that is too heavy has had its share of samples to prove lighter."""
+    counts, heavy = readings.samples[:, 0], _heavy(readings, room)
     if (hopeless := heavy * (counts >= patience(budget) / (1 + 15 * (heavy > _WILD)))).any():
         raise too_heavy(hopeless.max(), counts[hopeless.argmax()])
+
+
+def give_up_early(budget: Budget, allocation: Allocation) -> None:
+    """Raise a doubt as soon as it is plain that more samples would be wasted."""
+    give_up_on_tails(budget, allocation.readings, allocation.room)
+    counts, heavy = allocation.counts, _heavy(allocation.readings, allocation.room)
     # A user's own limit is spent in full, but little of the default one goes to a lost cause.
     if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():
         measured = allocation.readings.variance * (allocation.readings.events > _DOMINATED)
@@ -78,7 +83,7 @@ def give_up_early(budget: Budget, allocation: Allocation) -> None:
 
 def out_of_budget(budget: Budget, allocation: Allocation, needed: float) -> Doubt:
     """The error bar stands at the end of a budget, unless the variance behind it does not."""
-    if (heavy := _heavy(allocation)).any():
+    if (heavy := _heavy(allocation.readings, allocation.room)).any():
         doubt = too_heavy(heavy.max(), allocation.counts[heavy.argmax()])
         return Doubt(doubt.flag | Flag.BUDGET, f"{doubt} Also, {budget.exhausted()}")
     if not _has_varied(allocation):
@@ -152,7 +157,7 @@ def search_for_events(budget: Budget, quantity: Quantity, allocation: Allocation
 def settle_variance(budget: Budget, allocation: Allocation) -> Counts:
     """More samples for the tally that most needs them before the variance can be believed."""
     readings, counts = allocation.readings, allocation.counts
-    if (heavy := _heavy(allocation)).any():
+    if (heavy := _heavy(allocation.readings, allocation.room)).any():
         tally = allocation.tallies[int(heavy.argmax())]
         return {tally: 4 * tally.count}
     parts = readings.evened(readings.variance) / counts[:, None]

@@ -136,6 +136,7 @@ class Quantiles(Quantity):
                 # The bias of S moves an atom only if it is as large as the margin.
                 if not each.error and abs(bias[i]) < abs(each.level - each.tail) * each.gain / 4:
                     bias[i] = 0.0
+            bias[i] += math.copysign(each.blur, bias[i])
         return replace(estimate, value=value, stderr=stderr, bias=bias)
 
     def aim(self, budget: Budget, estimate: Estimate, finest: Term, rmse: float) -> Rounds[bool]:
@@ -150,6 +151,8 @@ class Quantiles(Quantity):
     def confirm(self, budget: Budget, estimate: Estimate) -> Rounds[bool]:
         yield from ()
         if any(each.has_new_atom for each in self.thresholds):
+            return False
+        if not self._shortfall and any(each.is_undecided for each in self.thresholds):
             return False
         if not self._shortfall and any(each.is_on_lattice for each in self.thresholds):
             raise Doubt(

@@ -18,6 +18,7 @@ from mlsa_dist.methods.core.atoms import ATOM, Contents, LookInside
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.core.terms import Term
+from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Flag, Floats
 
 _SURE = 4.0
@@ -28,7 +29,12 @@ _UNDECIDED = {True: 2e-3, False: 1e-2}
 """The relative error of S at which a tie with an atom's edge, or with a gap, is given up on."""
 _PURE = 0.98
 """A cell with this share of its samples tied is one atom, however wide it is."""
+_PLAIN_TIES = 50
+"""So many more samples in a cell than around it are no chance."""
 _MOST_LOOKS = 24
+_SECOND_LOOK = 16
+"""On coarse levels, noise can make a true atom look like one that is passing. It is looked at again
+on levels so many times finer."""
 
 
 def cell_width(scale: float, rmse: float, centre: float) -> float:
@@ -49,6 +55,8 @@ class Threshold:
         self.tail, self.span, self._rmse = tail, span or rmse, rmse
         self._use(grid)
         self._atoms: list[float] = []
+        self._is_blurred = False
+        """Whether a narrow cell holds an atom that noise has spread, so that no values are tied."""
         self._lattice = self._looks = 0
         """The finest resolution at which the values were found to lie on a passing lattice."""
         self.root = self.noise = self.measured_noise = 0.0
@@ -91,6 +99,11 @@ class Threshold:
         low, high = self._edges[cell : cell + 2]
         return float(low + fraction * (high - low))
 
+    def _excess(self, survival: Floats) -> float:
+        """The weight in the quantile's cell, less that in the two cells on each side of it."""
+        around = np.abs(np.diff(survival[max(self.cell - 2, 0) : self.cell + 4])).sum()
+        return float(2 * (survival[self.cell] - survival[self.cell + 1]) - around)
+
     def _secant(self, survival: Floats, logit: float) -> float:
         """dt/d logit S, which is nearly constant both in a tail and in the middle."""
         ends = (self._crossing(survival, _shifted(self.tail, side)) for side in (logit, -logit))
@@ -112,10 +125,14 @@ class Threshold:
         left, right = survival[self.cell : self.cell + 2]
         self.atom = self._atom_in_cell()
         self._jump = jump = float(left - right)
-        beside = np.abs(np.diff(survival[max(self.cell - 2, 0) : self.cell + 4])).sum() - jump
         jump_noise = math.sqrt(2 * abs(jump) * weight * float(shares**2 @ counts) + event)
+        # Levels with few samples could hide an atom in their noise, but not on the best-sampled one.
+        most = int(counts.argmax())
+        own = self._excess(sums[most, 0])
+        is_plain = own > _PLAIN_TIES * weight and 2 * jump > own * shares[most]
+        stands_out = self._excess(survival) > 0 and (jump > 5 * jump_noise or is_plain)
         self._outside = not left > tail >= right
-        self.is_crowded = self._outside or jump > max(beside, 5 * jump_noise)
+        self.is_crowded = self._outside or stands_out
         # A wider window would bend the secant, and a narrower one would make it noisy.
         window = min(max(2.5 * math.sqrt(self.noise / spread), 2 * jump / spread, 0.05), 1.0)
         around = self._secant(survival, window)
@@ -148,9 +165,14 @@ class Threshold:
         if self.error:
             self.gain = min(self.gain, self.error / self.noise)
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the noise leaves open on which side of an atom or a gap the quantile lies."""
+        return self.error is not None and self.error > self._rmse
+
     def check_decidable(self) -> None:
         """Raise a doubt if the level sits on the very edge of an atom, or in a gap."""
-        if self.error is not None and self.error > self._rmse:
+        if self.is_undecided:
             limit = _UNDECIDED[self.atom is not None] * self.tail * (1 - self.tail)
             if self.noise < limit:
                 raise Doubt(Flag.ATOM, ATOM)
@@ -167,7 +189,13 @@ class Threshold:
     @property
     def is_on_lattice(self) -> bool:
         """Whether the values here are discrete only at this resolution, and too far apart."""
-        return self.is_crowded and self.atom is None and self._jump * self.gain > 2 * self._rmse
+        return bool(self.blur) and not self._is_blurred and self._jump * self.gain > 2 * self._rmse
+
+    @property
+    def blur(self) -> float:
+        """The width of the quantile's cell, if it is too crowded to say where in it that lies."""
+        low, high = self._edges[self.cell : self.cell + 2]
+        return float(high - low) if self.is_crowded and self.atom is None else 0.0
 
     def recentre(self) -> Floats | None:
         """If the quantile has moved into wide cells, centre the grid on it.
@@ -195,11 +223,18 @@ class Threshold:
         if self._outside:
             low, high = (high, math.inf) if self.fraction else (-math.inf, low)
             mass = min(self.tail, 1 - self.tail)
-        legs, sign = finest.legs[:2], self.grid.sign
-        work = budget.target.model.work(legs)
-        count = budget.afford(min(64 / mass, 2**24), work)
-        job = LookInside("look-inside", count * work, legs, sign, low, high, count)
-        found = Contents(*(yield from budget.run_one(job)).tolist())
+        model, sign = budget.target.model, self.grid.sign
+        pairs = [finest.legs[:2]]
+        if model.is_compiled and finest.is_difference and finest.resolution <= _SECOND_LOOK**3:
+            pairs.append(tuple(Leg(_SECOND_LOOK * leg.resolution) for leg in pairs[0]))
+        looks = []
+        for legs in pairs:
+            count = budget.afford(min(64 / mass, 2**24), work := model.work(legs))
+            job = LookInside("look-inside", count * work, legs, sign, low, high, count)
+            looks.append(found := Contents(*(yield from budget.run_one(job)).tolist()))
+            if found.has_lasting_atom or not found.has_atom:
+                break
+        found = found if found.has_lasting_atom else looks[0]
         if found.has_lasting_atom:
             self._atoms.append(found.mode)
             width = max(min(self._rmse / 4, (high - low) / 16), 4 * math.ulp(found.mode))
@@ -213,6 +248,7 @@ class Threshold:
             or high - low <= 2 * cell_width(found.spread, self._rmse, low)
         ):
             self._lattice = finest.resolution + 1
+            self._is_blurred = not found.has_atom and found.samples >= 8
             return False
         self.span = found.spread
         self._use(Grid(found.median, cell_width(found.spread, self._rmse, found.median), sign))

@@ -13,7 +13,7 @@ from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.allocation import Allocation
 from mlsa_dist.methods.core.bias import BiasModel, Orders
 from mlsa_dist.methods.core.budget import DEFAULT_LIMIT, Budget
-from mlsa_dist.methods.core.checks import heavy_shape, too_heavy
+from mlsa_dist.methods.core.checks import give_up_on_tails, heavy_shape, too_heavy
 from mlsa_dist.methods.core.estimate import Doubt, Estimate, covering_bias
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import Estimator
@@ -28,7 +28,7 @@ from mlsa_dist.methods.core.terms import Design, Term
 from mlsa_dist.methods.montecarlo.candidates import FEWEST, Candidates, Choice, Situation
 from mlsa_dist.methods.montecarlo.pilot import Pilot
 from mlsa_dist.methods.montecarlo.variances import WIDEST, LevelVariances
-from mlsa_dist.methods.pilots.tail import locate_tails
+from mlsa_dist.methods.pilots.tail import quantiles_about, sketch_ladder
 from mlsa_dist.models import Leg
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.outcome import Extra, Flag, Floats, Level
@@ -47,8 +47,7 @@ _LONG_LADDER = 8
 def open_quantity(budget: Budget, ladder: Ladder, rmse: float) -> Rounds[Quantity]:
     """For a mean, a probability, a VaR or an ES."""
     if isinstance(target := budget.target, TailRisk):
-        # The coarsest level may have its tail far from the others', or an atom that they have not.
-        return (yield from locate_tails(budget, target, ladder.levels[:2][-1], rmse))
+        return quantiles_about(target, (yield from sketch_ladder(budget, target, ladder)), rmse)
     return Quantity(Probe(bounded=target.kind == "probability"))
 
 
@@ -292,9 +291,15 @@ class DesignEstimator(Estimator):
         resolutions = [term.resolution for term in levels.rungs[first:]]
         yield from self._audit.run(resolutions, (gaps[first:], variances[first:]), thorough)
 
+    def _best_sampled(self) -> Reading:
+        return max(self.now.levels.wholes, key=lambda reading: reading.samples[0])
+
     def revise(self, allocation: Allocation) -> Rounds[Counts]:
         if wanted := (yield from self.aim()):
             return wanted
+        if not allocation.counts.all():  # the pilot's samples are all that can show the tail
+            best = Reading.stack([self._best_sampled()])
+            give_up_on_tails(self.budget, best.pick((slice(None), self.quantity.steered)))
         yield from self.check_telescoping(thorough=False)
         return self.counts(self.pilot.further(self.now, self.settled, self.choice))
 
@@ -326,7 +331,7 @@ class DesignEstimator(Estimator):
         if self.pilot.is_starved and self.pilot.is_irregular(self.now):
             self.budget.best = replace(self.budget.best, bias=self.budget.best.bias + np.inf)
             return [self.budget.exhausted()]
-        best = max(self.now.levels.wholes, key=lambda reading: reading.samples[0])
+        best = self._best_sampled()
         if self.pilot.is_irregular(self.now) and (shape := heavy_shape(best).max()):
             return [too_heavy(shape, best.samples[0])]
         if np.isinf(self.settled).any():

@@ -15,6 +15,7 @@ from mlsa_dist.kernels.sampling.histogram import Grid
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.estimate import Estimate
+from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import overflow_is_curable
 from mlsa_dist.methods.core.threshold import Threshold, cell_width
@@ -143,9 +144,7 @@ def quantiles_about(target: TailRisk, shapes: Sequence[Shape], rmse: float) -> Q
     return Quantiles(thresholds, target.kind == "es")
 
 
-def locate_tails(
-    budget: Budget, target: TailRisk, resolution: int, rmse: float
-) -> Rounds[Quantiles]:
-    """The target's quantity, from a first look at this resolution."""
-    shapes = yield from _sketches(budget, target, resolution, _FIRST_EVENTS, _FIRST_LOOK)
-    return quantiles_about(target, shapes, rmse)
+def sketch_ladder(budget: Budget, target: TailRisk, ladder: Ladder) -> Rounds[list[Shape]]:
+    """A first look at each tail, on the second level. The coarsest may have its tail far from the
+    others', or an atom that they have not."""
+    return _sketches(budget, target, ladder.levels[:2][-1], _FIRST_EVENTS, _FIRST_LOOK)

@@ -68,11 +68,9 @@ def test_the_exact_sampler_is_never_used():
 
 
 def test_importance_sampling_is_kept_for_a_tail_and_dropped_for_a_median():
-    assert (
-        "with a Richardson step and importance"
-        in solve(mlsa.ValueAtRisk(gaussian(), 0.999), 0.1).message
-    )
-    assert "no importance sampling" in solve(mlsa.ValueAtRisk(gaussian(), 0.5), 0.1).message
+    tail, median = (solve(mlsa.ValueAtRisk(gaussian(), alpha), 0.1) for alpha in (0.999, 0.5))
+    assert "importance sampling" in tail.message
+    assert "importance sampling" not in median.message
 
 
 @pytest.mark.parametrize(

@@ -78,3 +78,31 @@ def test_a_model_that_cannot_take_wide_normals_is_sampled_plainly():
     (run,) = solved(mlsa.Mean(model), truth / 50)
     assert run.converged
     assert run.estimate == pytest.approx(truth, rel=0.08)
+
+
+def catastrophe(u, p):
+    return u[0] + (1e6 if p.a * u[1] + p.b * u[2] > 4.3 else 0.0)
+
+
+def second_tail(u, p):
+    return max(u[0], 0.0) + (200.0 if u[1] < -3.9 else 0.0)
+
+
+@pytest.mark.parametrize("direction", [(0.0, -1.0), (0.6, 0.8)])
+def test_a_catastrophe_among_ordinary_losses_is_found(direction):
+    """The ordinary part alone gives 0 to this RMSE long before a sample meets the event."""
+    model = mlsa.PlainModel(catastrophe, 3, dict(zip("ab", direction, strict=True)))
+    for run in solved(mlsa.Mean(model), 0.3, seeds=5):
+        assert run.converged and run.estimate == pytest.approx(1e6 * stats.norm.sf(4.3), abs=1.2)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_second_far_tail_enters_the_shortfall(nested):
+    chance, normal = stats.norm.cdf(-3.9), stats.norm
+    var = normal.isf((0.01 - chance) / (1 - chance))
+    truth = ((1 - chance) * normal.pdf(var) + chance * (200 + normal.pdf(0))) / 0.01
+    model = mlsa.PlainModel(second_tail, 2)
+    if nested:
+        model = mlsa.NestedModel(second_tail, lambda y, z, p: y + z[0], 2, 1)
+    for run in solved(mlsa.ExpectedShortfall(model, 0.99), 0.03, seeds=5):
+        assert run.converged and run.estimate == pytest.approx(truth, abs=0.12)

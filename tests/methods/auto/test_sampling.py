@@ -77,7 +77,9 @@ def test_points_that_gain_nothing_are_left():
 @pytest.mark.parametrize("name", ["swap", "european-call"])
 def test_runtimes_and_resuming_change_no_bit(name, tmp_path):
     target, rmse = mlsa.catalog.get(name).target(), {"swap": 0.5, "european-call": 0.002}[name]
-    study = mlsa.Study("s", target, methods=[Auto(sampling="sobol")], accuracy=[rmse], replicas=2)
+    study = mlsa.Study(
+        name="s", target=target, methods=[Auto(sampling="sobol")], accuracy=[rmse], replicas=2
+    )
     whole = mlsa.run(study, tmp_path / "a.zarr", workers=1, progress=False)
     mlsa.run(study.select(None, None, 1), tmp_path / "b.zarr", workers=2, progress=False)
     resumed = mlsa.run(study, tmp_path / "b.zarr", workers=3, progress=False)
