@@ -45,7 +45,7 @@ class Budget:
         self.target, self.limit = target, limit
         self.best = Estimate.rough(np.full(len(target.components), np.nan))
         self.doubt: Doubt | None = None
-        """Why the run has ended short of its accuracy, once it has."""
+        """Why the run cannot vouch for its estimate, once that is known."""
         self.spent = 0.0
         self.cost = 0.0
         """What has been spent, as it is reported."""

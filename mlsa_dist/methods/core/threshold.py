@@ -126,7 +126,7 @@ class Threshold:
         self.atom = self._atom_in_cell()
         self._jump = jump = float(left - right)
         jump_noise = math.sqrt(2 * abs(jump) * weight * float(shares**2 @ counts) + event)
-        # Levels with few samples could hide an atom in their noise, but not on the best-sampled one.
+        # The noise of levels with few samples can hide an atom that the best-sampled one shows.
         most = int(counts.argmax())
         own = self._excess(sums[most, 0])
         is_plain = own > _PLAIN_TIES * weight and 2 * jump > own * shares[most]

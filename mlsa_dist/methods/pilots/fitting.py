@@ -40,7 +40,7 @@ _WIDE_SHARE, _WIDE_COORDINATES, _WIDE_BELOW = 1 / 7, 6, 0.004
 A share of the samples is then spread widely in the first coordinates, which matter most."""
 _LONG = 2.0
 """The standard deviation that takes some samples of a tail to the edge of the normals."""
-_FAR_POINTS, _FAR_ODDS, _HEAVIEST = 12, 100.0, 0.78
+_FAR_POINTS, _FAR_ODDS, HEAVIEST = 12, 100.0, 0.78
 """A tail's shape is read up to the sample that has so many beyond it, over odds of at least this.
 Above this shape, much of a mean lies where the normals do not reach."""
 _EDGE, _MOST_AT_EDGE = 7.5, 1e-3
@@ -162,7 +162,7 @@ def for_unbounded(proposal: Proposal, values: Floats, weights: Floats) -> Propos
     never reach. If the tail is so heavy there that the mean may be infinite, there is no proposal:
     plain samples show that to the checks, and weighted ones would hide it.
     """
-    if not proposal or _far_shape(values, weights) > _HEAVIEST:
+    if not proposal or _far_shape(values, weights) > HEAVIEST:
         return Proposal.plain()
     longer = replace(proposal, along=np.maximum(proposal.along, _LONG))
     return Proposal.blend([proposal, longer], [1 - _WIDE_SHARE, _WIDE_SHARE])

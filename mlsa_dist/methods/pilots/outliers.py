@@ -13,15 +13,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from mlsa_dist.errors import SampleError
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.base import Job, Result, Rounds
 from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.estimate import Doubt
+from mlsa_dist.methods.pilots.fitting import HEAVIEST
 from mlsa_dist.methods.pilots.proposal import FARTHEST, Proposal
 from mlsa_dist.methods.pilots.tail import Shape
 from mlsa_dist.models import Leg, Sampler
-from mlsa_dist.outcome import Floats
+from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Target
 
 _SHIFT, _SAMPLES_A_SIDE = 4.8, 24
@@ -37,6 +40,8 @@ _MATTERS = 0.25
 """The share of the RMSE by which outliers may move the estimate and still be left alone."""
 _MOST_COMPONENTS, _SHARE = 4, 0.25
 """More components, or a larger share of the samples for them, would slow the usual part."""
+_EDGE = np.array([6.0, 7.0, 8.0])
+"""A heavy tail grows over both of these steps, and a single jump over one."""
 _BUDGET_SHARE = 1 / 16
 
 
@@ -46,7 +51,8 @@ def _shifted(shifts: Floats, shares: Floats) -> Proposal:
 
 @dataclass(frozen=True)
 class _Stress(Job):
-    """The usual value of each output and a proposal for the outliers, or nothing if none matter."""
+    """The number of outputs, the far tail's shape, each output's usual value, and a proposal for
+    the outliers. The result is empty if none matter."""
 
     resolution: int
     rmse: float
@@ -92,7 +98,18 @@ class _Stress(Job):
         mass = sizes / densities / len(sides)
         if not _MATTERS * self.rmse < mass.sum() < np.inf:
             return np.empty(0)
-        return np.concatenate([[len(baseline)], baseline, _towards(points, sides, mass).pack()])
+        found = _towards(points, sides, mass)
+        head = [len(baseline), self._edge_shape(sampler, found, baseline)]
+        return np.concatenate([head, baseline, found.pack()])
+
+    def _edge_shape(self, sampler: Sampler, found: Proposal, baseline: Floats) -> float:
+        """The shape ξ of the heaviest tail along these shifts, near where the normals end."""
+        lengths = np.hypot.reduce(found.shifts, axis=1)
+        directions = found.shifts.T / np.maximum(lengths, 1e-300)
+        points = [radius * directions for radius in _EDGE]
+        sizes = [self._sizes(sampler.draw(len(lengths), u)[0], baseline) for u in points]
+        growths = np.diff(np.log(sizes), axis=0).T / -np.diff(np.log(ndtr(-_EDGE)))
+        return float(np.nan_to_num(growths.min(axis=-1)).max())
 
     def _sizes(self, values: Floats, baseline: Floats) -> Floats:
         """How far each sample would move each estimate, for a unit of probability."""
@@ -129,7 +146,7 @@ def cover_outliers(
     tails: Sequence[Shape] = (),
 ) -> Rounds[tuple[Proposal, Floats] | None]:
     """For a mean or an ES whose outliers this proposal would miss, one that meets them too, and the
-    usual value of each output."""
+    usual value of each output. A mean that may be infinite leaves a doubt in the budget."""
     model = budget.target.model
     if budget.target.kind not in ("mean", "es") or not model.is_compiled:
         return None
@@ -140,6 +157,13 @@ def cover_outliers(
     job = _Stress("stress", work, resolution, rmse, proposal, baseline, tuple(tails))
     if not len(values := (yield from budget.run_one(job))):
         return None
-    usual, packed = np.split(values[1:], [int(values[0])])
+    if (shape := values[1]) > HEAVIEST:  # weights would hide such a tail from the checks
+        budget.doubt = Doubt(
+            Flag.VARIANCE,
+            f"the outliers have a tail of index about {1 / shape:.1f}, so much of the mean lies "
+            "beyond any sample. Below 1 the mean is infinite.",
+        )
+        return None
+    usual, packed = np.split(values[2:], [int(values[0])])
     parts = [proposal or _shifted(np.zeros((1, 1)), np.ones(1)), Proposal.unpack(packed)]
     return Proposal.blend(parts, [1 - _SHARE, _SHARE]), usual

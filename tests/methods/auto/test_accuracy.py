@@ -43,12 +43,13 @@ def test_a_hard_model_is_solved(name):
     ids=["low quantile", "two-sided payoff", "SDE shortfall", "large probability", "jumpy root"],
 )
 def test_errors_match_the_target_and_the_error_bar(target, rmse, truth):
-    runs = [solve(target, rmse, seed) for seed in range(30)]
+    runs = [solve(target, rmse, s, sampling="auto" if s < 12 else "random") for s in range(30)]
     errors = np.array([run.estimate - truth for run in runs])
     assert all(run.converged for run in runs)
-    low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 30)
+    low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], [18, 30])
     assert np.sum((errors / (1.1 * rmse)) ** 2) < high
-    assert np.sum((errors / [run.stderr for run in runs]) ** 2) > low
+    # The standard error of Sobol' points has floors, and may rightly be far above the error.
+    assert np.sum((errors / [run.stderr for run in runs])[12:] ** 2) > low
     assert sum(run.interval()[0] < truth < run.interval()[1] for run in runs) >= 23
 
 

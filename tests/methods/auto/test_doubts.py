@@ -35,8 +35,8 @@ def capped(u, p):
     return min(u[0], 2.0)
 
 
+STOCK = mlsa.SDEModel(lambda t, x, p: 0.0, lambda t, x, p: 0.2 * x, 100.0, 1.0)
 CASES = {
-    "atom behind inner noise": (mlsa.ValueAtRisk(nested(capped), 0.99), "atom"),
     "gap": (mlsa.ValueAtRisk(nested(lambda u, p: u[0] + 4.0 * (u[0] > 0)), 0.5), "gap"),
     "threshold on an atom": (
         mlsa.Probability(nested(lambda u, p: max(u[0], 0.0)), above=0),
@@ -70,12 +70,20 @@ def test_it_stops_with_the_reason_and_no_error_bar(name):
     ("target", "atom"),
     [
         (mlsa.ValueAtRisk(nested(capped, 0.0), 0.99), 2.0),
+        (mlsa.ValueAtRisk(STOCK, 0.99, lambda x, p: min(100 - x, 25.0)), 25.0),
         (mlsa.ValueAtRisk(mlsa.LevelModel(counts), 0.9), stats.poisson.ppf(0.9, 5)),
     ],
 )
 def test_an_atom_that_no_noise_hides_is_the_answer(target, atom):
     found = mlsa.solve(target, 0.01, seed=0, workers=1, progress=False)
     assert found.converged and found.interval() == (atom, atom)
+
+
+def test_an_atom_is_found_once_its_inner_noise_is_well_inside_the_rmse():
+    target = mlsa.ValueAtRisk(nested(capped), 0.99)
+    found = mlsa.solve(target, 0.01, seed=0, workers=1, progress=False)
+    low, high = found.interval()
+    assert found.converged and 1.97 < low < 2 < high < 2.03
 
 
 @pytest.mark.parametrize("max_cost", [2e3, 1e5, 2e6])

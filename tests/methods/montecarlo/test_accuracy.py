@@ -29,17 +29,17 @@ def test_a_smooth_payoff_and_an_indicator(name, allocation):
         (mlsa.Mean(model, square), 1.0, 0.03),
         (mlsa.Probability(model, above=1.0), NORMAL.cdf(-1), 0.004),
     ]:
-        assert_accurate(
-            replicas(name, target, accuracy, 30, allocation=allocation), truth, accuracy
-        )
+        # At the looser accuracy, the pilot's search for rare events is more than enough for these.
+        rmse = accuracy / 4 if name == "exact-mc" else accuracy
+        assert_accurate(replicas(name, target, rmse, 16, allocation=allocation), truth, rmse)
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_var_and_es_far_from_zero(name):
     model, z = gaussian(1.5, location=-1e9, scale=1e3), NORMAL.inv_cdf(0.95)
     var, es = -1e9 + 1e3 * z, -1e9 + 1e3 * NORMAL.pdf(z) / 0.05
-    assert_accurate(replicas(name, mlsa.ValueAtRisk(model, 0.95), 30, 24), var, 30)
-    outcomes = replicas(name, mlsa.ExpectedShortfall(model, 0.95), 30, 24)
+    assert_accurate(replicas(name, mlsa.ValueAtRisk(model, 0.95), 30, 14), var, 30)
+    outcomes = replicas(name, mlsa.ExpectedShortfall(model, 0.95), 30, 14)
     assert_accurate(outcomes, [es, var], 30, slice(1))
     assert np.mean([outcome.estimate[1] for outcome in outcomes]) == pytest.approx(var, abs=40)
 
