@@ -75,6 +75,11 @@ def measure(target, truth, rmse, seeds, sampling):
 
 
 def main(seeds="200", pattern=""):
+    for name, target, *_ in options():
+        if re.search(pattern, name):
+            found = mlsa.diagnose(target, levels=8, samples=100_000, workers=1)
+            rate, error = found.strong_order.item(), found.strong_order_stderr.item()
+            print(f"{name}: the variance falls at the rate {rate:.2f} ± {error:.2f}", flush=True)
     print("| Option | ε | Sampling | ε²·cost | / Giles's | RMSE / ε | Coverage | Converged |")
     print("|---|--:|---|--:|--:|--:|--:|--:|")
     for name, target, truth, rmse, giles in options():

@@ -207,7 +207,7 @@ class SDEProgram(Dynamics):
                 steps, needed = resolution * self.grid.cells, least * self.grid.cells
                 return (
                     f"A path of {steps:,} time steps is not finite. At least {needed:,} are "
-                    f"needed, because {reason}."
+                    f"needed, because {reason}.\n{super().explain(failed, draw, p)}"
                 )
             if plan["unsolved"]:
                 return _UNSOLVED

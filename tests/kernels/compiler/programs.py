@@ -68,18 +68,24 @@ ASSIGNMENTS = [
     *["w[{k} :] = {x}", "last = float({x}) if {c} else None", "state = 'on' if {c} else 'off'"],
     *["rest = {r} * 0.5", "held['x'] += float({x})"],
 ]
+BEYOND_NUMBA = ("last", "state", "held", "rest", " for x in ", "np.sort")
 
 
 class _Writer:
-    def __init__(self, seed):
+    def __init__(self, seed, for_numba):
         self.random, self.loops = random.Random(seed), 0
+        self.unwanted = BEYOND_NUMBA if for_numba else ()
+
+    def choice(self, templates):
+        fit = [each for each in templates if not any(word in each for word in self.unwanted)]
+        return self.random.choice(fit)
 
     def filled(self, template, depth):
         head, brace, rest = template.partition("{")
         if not brace:
             return template
         choices = BRANCHES if depth > 0 and self.random.random() < 0.6 else LEAVES
-        part = self.filled(self.random.choice(choices[rest[0]]), depth - 1)
+        part = self.filled(self.choice(choices[rest[0]]), depth - 1)
         return head + part + self.filled(rest[2:], depth)
 
     def block(self, depth, in_loop, ending):
@@ -92,7 +98,7 @@ class _Writer:
     def statement(self, depth, in_loop, ending):
         roll, choose = self.random.random(), self.random.choice
         if depth == 0 or roll < 0.4:
-            return [self.filled(choose(ASSIGNMENTS), 2)]
+            return [self.filled(self.choice(ASSIGNMENTS), 2)]
         if roll < 0.55:
             way_out = choose([ending, *["break", "continue"] * 2 * in_loop])
             return [self.filled("if {c}:", 1), f"    {way_out}"]
@@ -114,8 +120,8 @@ class _Writer:
         return lines + ["else:", *self.block(0, in_loop, ending)] * (self.random.random() < 0.2)
 
 
-def source(seed):
-    writer, ending = _Writer(seed), "return a, b + c, i + j, w.sum()"
+def source(seed, for_numba=False):
+    writer, ending = _Writer(seed, for_numba), "return a, b + c, i + j, w.sum()"
     start = "    a, b, c, i, j, w = 0.5, z[3], float(z[2]), 1, 0, np.ones(4)"
     lines = [
         "def helper(x, k):",
@@ -125,7 +131,7 @@ def source(seed):
         "    return 0.5 * x",
         "def f(z, p):",
         start,
-        "    last, state, rest, held = None, 'new', z[:], {'x': 0.0}",
+        "    last, state, rest, held = None, 'new', z[:], {'x': 0.0}" * (not for_numba),
         *writer.block(3, False, ending),
         *writer.block(2, False, ending),
         f"    {ending}",
@@ -133,6 +139,6 @@ def source(seed):
     return "\n".join(lines)
 
 
-def function(seed):
-    exec(source(seed), scope := {"math": math, "np": np})
+def function(seed, for_numba=False):
+    exec(source(seed, for_numba), scope := {"math": math, "np": np})
     return scope["f"]

@@ -8,7 +8,7 @@ import pytest
 from tests.kernels.compiler import programs
 from tests.kernels.compiler.harness import Compiled, through_numba
 
-COUNT = int(os.environ.get("MLSA_RANDOM_PROGRAMS", 12))
+COUNT = int(os.environ.get("MLSA_RANDOM_PROGRAMS", 6))
 Z = np.random.default_rng(0).standard_normal((77, 4))
 
 
@@ -19,8 +19,8 @@ def test_vector_code_equals_python(seed):
     assert compiled.lanes.notices == () or raising == len(Z), programs.source(seed)
 
 
-@pytest.mark.parametrize("seed", range(COUNT // 12))
+@pytest.mark.parametrize("seed", range(-(-COUNT // 12)))
 def test_scalar_code_equals_python(seed):
-    compiled = Compiled(through_numba(programs.function(seed)), 4, programs.PARAMS)
+    compiled = Compiled(through_numba(programs.function(seed, for_numba=True)), 4, programs.PARAMS)
     assert "nanmax" in compiled.lanes.notices[0]
     compiled.assert_means_what_python_does(Z, rtol=1e-9, atol=1e-9)

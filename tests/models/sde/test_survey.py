@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import root
 
 import mlsa_dist as mlsa
@@ -192,10 +190,9 @@ def in_units(scheme, unit, shift, clock):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "tamed", "milstein", "implicit"])
-@settings(max_examples=3, deadline=None, derandomize=True)
-@given(st.floats(-8, 8), st.floats(-1e4, 1e4), st.floats(-8, 8))
-def test_paths_do_not_depend_on_the_units_of_state_or_time(scheme, unit, shift, clock):
+def test_paths_do_not_depend_on_the_units_of_state_or_time(scheme):
     coarsest, expected = in_units(scheme, 1.0, 0.0, 1.0)
-    scaled = in_units(scheme, 10**unit, shift, 10**clock)
-    assert scaled[0] == coarsest
-    np.testing.assert_allclose(scaled[1], expected, atol=1e-4)
+    for unit, shift, clock in (3e-8, 9e3, 7e7), (6e7, -40.0, 2e-8):
+        scaled = in_units(scheme, unit, shift, clock)
+        assert scaled[0] == coarsest
+        np.testing.assert_allclose(scaled[1], expected, atol=1e-4)
