@@ -95,6 +95,17 @@ def test_scalar_code_gives_pythons_values():
     assert Compiled(through_numba(together), 2, PARAMS).assert_means_what_python_does(Z) == 0
 
 
+def overlapping(z, p):
+    x = np.ones(4) * z[0]
+    x[1:] += x[:-1]
+    x *= x[::-1]
+    return x
+
+
+def test_scalar_code_reads_an_array_before_it_changes_it_in_place():
+    assert Compiled(through_numba(overlapping), 2).assert_means_what_python_does(Z) == 0
+
+
 def truncating(z, p):
     counts = np.array([0, 0])
     counts[0] = z[0]  # culprit

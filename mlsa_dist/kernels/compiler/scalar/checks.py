@@ -41,7 +41,18 @@ class _CheckedLower(lowering.Lower):
         with cgutils.if_unlikely(self.builder, condition.raw):
             self.return_exception(ArithmeticError)
 
+    def _in_place_from_a_copy(self, kind: Any, apply: Any, *arrays: Any) -> Any:
+        """In `x[1:] += x[:-1]`, numba would read entries that it has just written."""
+        signature = kind(*(self.typeof(each.name) for each in arrays))
+        values = [self.loadvar(each.name) for each in arrays]
+        return self.context.compile_internal(
+            self.builder, lambda a, b: apply(a, b.copy()), signature, values
+        )
+
     def lower_binop(self, kind: Any, expression: Any, apply: Any) -> Any:
+        sides = expression.lhs, expression.rhs
+        if apply in _PLAIN and all(isinstance(self.typeof(x.name), types.Array) for x in sides):
+            return self._in_place_from_a_copy(kind, apply, *sides)
         if not self._are_numbers(expression.lhs, expression.rhs):
             return super().lower_binop(kind, expression, apply)
         plain, a, b = (
