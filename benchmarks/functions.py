@@ -2,7 +2,8 @@
 
 Run `python -m benchmarks.functions STORE...` on the stores of the `function_*` price workflows.
 With no store it runs the grids and the scheme that the workflows leave out, and then `mimc`, by its
-name alone, on the hard functions of `function_models`.
+name alone, on the hard functions of `function_models`. With `sampling` it compares random
+samples with the default of `solve`.
 """
 
 import sys
@@ -11,7 +12,7 @@ from functools import partial
 import numpy as np
 
 import mlsa_dist as mlsa
-from benchmarks.function_models import HARD, black_scholes, price
+from benchmarks.function_models import HARD, black_scholes, nested, price
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods import all_methods
 from mlsa_dist.surface import surface_of
@@ -97,8 +98,23 @@ def report_trials():
         _line(name, known.accuracy, *trial(known, "mimc", 10))
 
 
+def report_sampling():
+    for title, method, known in (
+        ("call, 2-D, mlfa", "mlfa", price("call", 2, 0.04)),
+        ("call, 2-D, mimc", "mimc", price("call", 2, 0.04)),
+        ("digital, 1-D, mimc", "mimc", price("digital", 1, 0.3)),
+        ("nested, 2-D, mimc", "mimc", nested()),
+    ):
+        for sampling in "random", "auto":
+            figures = trial(known, method, 20, sampling=sampling)
+            _line(f"{title}, {sampling}", known.accuracy, *figures)
+
+
 if __name__ == "__main__":
-    for store in sys.argv[1:]:
-        report_store(store)
-    if not sys.argv[1:]:
+    if sys.argv[1:] == ["sampling"]:
+        report_sampling()
+    elif sys.argv[1:]:
+        for store in sys.argv[1:]:
+            report_store(store)
+    else:
         report_trials()

@@ -33,6 +33,9 @@ _SHARE = 4
 """The pilot may spend one part in so many of what is left."""
 _FEWEST_SAMPLES = 2**13
 """With a budget of fewer of the cheapest samples, there is no pilot."""
+_IMPATIENCE = 64
+"""It waits so many times less for rare events than a pilot of a mean does. The indices allow for
+those themselves, and the full wait can cost hundreds of times what the surface does."""
 
 
 class Resolutions(NamedTuple):
@@ -112,6 +115,7 @@ def choose_resolutions(
 
     run = _PilotOnly(share, Quantity(_AtPlaces()), rmse, ladder, menu, may_climb=not fixed_start)
     run.pilot.trend_allowance /= 2 * len(_PLACES)
+    run.pilot.patience //= _IMPATIENCE if ladder.model.is_compiled else 1
     yield from concluded(share, _piloted(run))
     budget.join([share])
     # Its own lack of budget and its own variance say nothing of the function's.

@@ -32,7 +32,7 @@ class Pilot:
         self.least = 64 if compiled else 32
         """The fewest samples of a level."""
         # An uncompiled sample may take a thousand times as long, so its searches end sooner.
-        self._patience, self._depth = (2**20, 2**16) if compiled else (2**15, 2**10)
+        self.patience, self._depth = (2**20, 2**16) if compiled else (2**15, 2**10)
         self.trend_allowance = (2**15 if compiled else 2**9) * self._unit
         """The most that it spends on a level to see that trend, which takes under a millisecond."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
@@ -60,7 +60,7 @@ class Pilot:
     def _is_blind(self, now: Situation) -> bool:
         """Whether the variance rests on a few samples, with no bound on what was missed."""
         samples, events = now.levels.support()
-        return not now.bounded and bool(((events < FEW_EVENTS) & (samples < self._patience)).any())
+        return not now.bounded and bool(((events < FEW_EVENTS) & (samples < self.patience)).any())
 
     def _lacks_trend(self, now: Situation) -> bool:
         """Whether the first differences vary, but in too few samples to show if that is falling.
@@ -105,9 +105,7 @@ class Pilot:
         allowance, least = self._allowance, self.least
         if allowance < 0.6 * goal:
             self._allowance = min(goal, allowance * (8 if goal > 64 * allowance else 4))
-        elif self._is_blind(now) and allowance < self._patience * self._work(
-            self.rungs[levels - 1]
-        ):
+        elif self._is_blind(now) and allowance < self.patience * self._work(self.rungs[levels - 1]):
             self._allowance = 4 * allowance
         elif self._lacks_trend(now):
             self._allowance = min(4 * allowance, self.trend_allowance)

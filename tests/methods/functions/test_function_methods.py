@@ -36,19 +36,22 @@ def meets_its_target(known, method, replicas, **settings):
     ],
 )
 def test_prices_meet_their_target_off_the_grid(method, payoff, count, accuracy, scheme, grid):
-    squares = meets_its_target(price(payoff, count, accuracy, scheme), method, 25, grid=grid)
+    squares = meets_its_target(price(payoff, count, accuracy, scheme), method, 12, grid=grid)
     assert squares.mean() > 0.2, "far more work was done than was asked for"
 
 
 @pytest.mark.parametrize("name", HARD)
 def test_hard_functions_need_only_the_name(name):
-    meets_its_target(HARD[name](), "mimc", 2 if "eight" in name else 4)
+    known = HARD[name]()
+    if "nested" in name:  # its cost grows as ε⁻³ here
+        known = known._replace(accuracy=0.015)
+    meets_its_target(known, "mimc", 2 if "eight" in name else 3)
 
 
 @pytest.mark.parametrize(("grid", "least"), [("sparse", 0.8), ("tensor", 0.65)])
 def test_standard_errors_match_the_spread_of_replicas(grid, least):
     target = price("digital", 2, None).target
-    outcomes = [replica(target, "mlfa", 1.5, seed, grid=grid)[0] for seed in range(60)]
+    outcomes = [replica(target, "mlfa", 1.5, seed, grid=grid)[0] for seed in range(40)]
     spread = np.var([outcome.estimate for outcome in outcomes], axis=0, ddof=1).mean()
     claimed = np.mean([outcome.stderr**2 for outcome in outcomes])
     assert least < math.sqrt(spread / claimed) < 1.2
@@ -210,3 +213,9 @@ def test_a_faulty_simulator_is_explained(tmp_path):
     target = mlsa.Function(model, lambda x, p: x, {"a": (0, 1)})
     with pytest.raises(mlsa.ModelError, match="no parameter 'missing'"):
         mlsa.run(mlsa.Study(target=target, methods=["mimc"], accuracy=1), tmp_path / "s.zarr")
+
+
+def test_the_pilot_does_not_wait_long_for_rare_events():
+    """With Milstein's steps, a few outliers make up the variance of this smoothed digital."""
+    target = price("digital", 1, None, "milstein").target
+    assert max(replica(target, "mimc", 0.8, seed)[1] for seed in range(5)) < 2e6

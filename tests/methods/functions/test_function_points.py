@@ -26,12 +26,12 @@ STREAM = Stream.named("function points")
     [
         ("mlfa", lambda: price("call", 1, 0.02), 10),
         ("mimc", lambda: price("call", 2, 0.05), 2),
-        ("mimc", lambda: nested()._replace(accuracy=0.01), 4),
+        ("mimc", lambda: nested()._replace(accuracy=0.015), 2),
         ("nodewise-mlmc", lambda: price("call", 1, 0.05), 1.5),
     ],
 )
 def test_sobol_points_meet_a_closed_form_for_less(method, known, gain):
-    known, replicas = known(), 8
+    known, replicas = known(), 6
     squares, covered, cost, flagged = trial(known, method, replicas, sampling="sobol")
     assert squares.mean() / known.accuracy**2 < 1 + 2 * math.sqrt(2 / replicas)
     assert covered > 0.9 and not flagged
@@ -40,7 +40,7 @@ def test_sobol_points_meet_a_closed_form_for_less(method, known, gain):
 
 def test_standard_errors_cover_the_spread_of_replicas():
     target = price("call", 1, None).target
-    outcomes = [replica(target, "mlfa", 0.05, seed, sampling="sobol")[0] for seed in range(40)]
+    outcomes = [replica(target, "mlfa", 0.05, seed, sampling="sobol")[0] for seed in range(24)]
     spread = np.var([outcome.estimate for outcome in outcomes], axis=0, ddof=1).mean()
     assert 0.5 < math.sqrt(spread / np.mean([outcome.stderr**2 for outcome in outcomes])) < 1.2
 

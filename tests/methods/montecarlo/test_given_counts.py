@@ -19,7 +19,7 @@ def run(name, target, **settings):
     [
         ("exact-mc", {"samples": [9000]}, [np.nan], 1),
         ("mc", {"samples": [9000], "resolution": 3}, [3], 4),
-        ("romberg-mc", {"samples": [9000, 3000], "coarsest": 2, "finest": 16}, [2, 16], 1 + 9 / 16),
+        ("romberg-mc", {"samples": [30_000, 9000], "coarsest": 2, "finest": 16}, [2, 16], 25 / 16),
         ("mlmc", {"samples": [60_000, 30_000, 9001], "coarsest": 1, "ratio": 3}, [1, 3, 9], 2),
         ("mlmc", {"samples": [9000, 3000], "finest": 8, "ratio": 2}, [4, 8], 1 + 9 / 8),
         ("ml2r", {"samples": [60_000, 60_000], "coarsest": 2}, [2, 4], 1),
