@@ -1,6 +1,5 @@
 """What Sobol' points gain, as Markdown tables.
 
-python -m benchmarks.sobol cost [SEEDS] [PATTERN]     work and accuracy, pilots counted
 python -m benchmarks.sobol default [SEEDS] [PATTERN]  the default against sampling="random"
 python -m benchmarks.sobol large [SEEDS]              the same on the annuity and the option book
 python -m benchmarks.sobol release CHECKOUT           CPU time against another checkout
@@ -20,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mlsa_dist as mlsa
-from benchmarks import awkward_models, fresh_problems, hard_models, path_options, solve
+from benchmarks import path_options, solve
 from benchmarks.hard_models import Trial
 
 NESTED = {"quadratic-option": 0.0066, "swap": 2.0, "alm": 0.565}
@@ -50,15 +49,6 @@ def catalog_var(name, rmse):
     problem = mlsa.catalog.get(name)
     target = problem.target("var")
     return Trial(target, rmse, problem.reference(target))
-
-
-def cost(seeds="200", pattern=""):
-    trials = {f"`{name}`, VaR": catalog_var(name, rmse) for name, rmse in NESTED.items()}
-    print("| Problem | Target | RMSE / target | Coverage | Converged | Cost | CPU s |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    for name, trial in (trials | options()).items():
-        if re.search(pattern, name):
-            print(solve.row(name, trial, int(seeds)), flush=True)
 
 
 class Effort(NamedTuple):
@@ -98,12 +88,10 @@ def compare(trials, seeds):
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def default(seeds="200", pattern=""):
-    trials = dict(solve.catalog_trials()) | hard_models.trials()
-    trials |= awkward_models.problems() | fresh_problems.problems()
+def default(seeds="20", pattern=""):
     chosen = (
         (name, trial)
-        for name, trial in trials.items()
+        for name, trial in solve.all_trials().items()
         if re.search(pattern, name) and not trial.target.model.sobol_obstacle
     )
     compare(
@@ -151,4 +139,4 @@ def qmcpy(seeds="5", rmse=0.001):
 
 
 if __name__ == "__main__":
-    {f.__name__: f for f in (cost, default, large, release, qmcpy)}[sys.argv[1]](*sys.argv[2:])
+    {f.__name__: f for f in (default, large, release, qmcpy)}[sys.argv[1]](*sys.argv[2:])
