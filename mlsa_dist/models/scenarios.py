@@ -7,7 +7,13 @@ from mlsa_dist.kernels.clock import Pace
 from mlsa_dist.kernels.memory import ROW, address_of, aligned
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.kernels.sampling.blocks import FINISH
-from mlsa_dist.kernels.sampling.inner import WORK_ROWS, Integers, inner_moments, map_scenarios
+from mlsa_dist.kernels.sampling.inner import (
+    WORK_ROWS,
+    Integers,
+    inner_moments,
+    map_losses,
+    map_scenarios,
+)
 from mlsa_dist.models.base import Leg, Program
 from mlsa_dist.models.nested import NestedProgram
 from mlsa_dist.models.points import Points
@@ -64,6 +70,15 @@ class Scenarios:
         self.cost += count * len(columns)
         return out if self.losses == 1 else out.reshape(3, self.losses, -1)
 
+    def losses_at(self, y: Floats, rows: Integers, z: Floats) -> Floats:
+        """One inner sample in each scenario, as (loss, scenario), with `z` for these normals."""
+        y, z, sampler = np.ascontiguousarray(y), np.ascontiguousarray(z), self._sampler
+        out = np.empty((self.losses, y.shape[1]))
+        for start, size in Pace(2**20 // self._model.inner_dim).slices(y.shape[1], sampler.lanes):
+            sampler.check(map_losses(sampler.address, y, rows, z, start, start + size, out))
+        self.cost += y.shape[1]
+        return out
+
     def payoffs(self, x: Floats) -> Floats:
         """The target's payoff of these means as (output, scenario), or the means if it has none."""
         return self._sampler.finish(np.atleast_2d(x))
@@ -86,3 +101,12 @@ class Scenarios:
             except SampleError:  # the payoff is not defined that far out, so go by its mean slope
                 squares += (noise[loss] * np.ptp(centre) / (np.ptp(x[loss]) or 1.0)) ** 2
         return np.sqrt(squares)
+
+    def payoff_slopes(self, y: Floats) -> Floats:
+        """Roughly how far the payoff moves with each loss, on average over these scenarios."""
+        if FINISH not in self._program.stages:
+            return np.ones(self.losses)
+        x = np.atleast_2d(self.inner(y, 1)[0])
+        steps = np.diag(np.where((spread := x.std(axis=1)) > 0, spread, 1.0) / 8)
+        moves = [self.payoff_noise(x, step[:, None] + 0 * x).mean() for step in steps]
+        return np.array(moves) / steps.diagonal()

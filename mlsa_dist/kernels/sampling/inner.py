@@ -45,6 +45,26 @@ def map_scenarios(address: int, u: Floats, start: int, stop: int, room: int, y: 
     return 0
 
 
+@kernel
+def map_losses(
+    address: int, y: Floats, rows: Integers, z: Floats, start: int, stop: int, out: Floats
+) -> int:
+    """`loss` in these scenarios, with `z` for some rows of its normals and fresh ones elsewhere."""
+    draw = as_draw(address)
+    for first in range(start, stop, draw.lanes):
+        n = min(draw.lanes, stop - first)
+        for j in range(len(y)):
+            copy(draw.states + j * ROW_BYTES, _at(y, j, first), n)
+        normals = take(draw.pool, draw.normals * n)
+        for j in range(len(rows)):
+            copy(normals + 8 * rows[j] * n, _at(z, j, first), n)
+        if apply(address, ADVANCE, n, draw.states, normals, draw.scratch, 0, False):
+            return ADVANCE
+        for j in range(len(out)):
+            copy(_at(out, j, first), draw.scratch + j * ROW_BYTES, n)
+    return 0
+
+
 @inlined
 def _open_nets(address: int, columns: Integers, net: int, first: int) -> None:
     """Make a source serve one net of each of these scenarios, from its point `first` on."""

@@ -36,12 +36,15 @@ from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.functions import MIMC, MLFA
 from mlsa_dist.methods.montecarlo.estimator import DesignEstimator
 from mlsa_dist.methods.montecarlo.variances import OutOfReach
+from mlsa_dist.methods.pilots.inner_outliers import InnerOutliers, find_inner_outliers
 from mlsa_dist.methods.pilots.root import locate
 from mlsa_dist.outcome import Flag, Outcome
 from mlsa_dist.targets import Function, Probability, Root, TailRisk, Target
 
 
-def _by_designs(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -> Rounds[None]:
+def _by_designs(
+    budget: Budget, target: Target, rmse: float, kind: KindOrAuto, inner: InnerOutliers
+) -> Rounds[None]:
     ladder = Ladder.of(target) if target.model.has_levels else Ladder.exact(target.model)
     quantity: Quantity
     weighting = None
@@ -49,6 +52,7 @@ def _by_designs(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -
         quantity = RootOfMean(target, (yield from locate(budget, target, target.start)))
     else:
         quantity, weighting, ladder = yield from open_weighted(budget, ladder, rmse)
+    ladder = inner.allow_for(target, quantity, ladder, rmse)
     sampling = replace((yield from open_sampling(budget, kind)), proposal=weighting)
     # The levels of a tail gain more from extrapolation, which inner Sobol' points rule out.
     if sampling.randomisations and not isinstance(target, TailRisk | Probability):
@@ -58,6 +62,7 @@ def _by_designs(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -
         yield from refine(DesignEstimator(budget, quantity, rmse, ladder, menu, sampling))
     except OutOfReach:
         raise budget.exhausted() from None
+    inner.check(budget, rmse)
 
 
 def _is_nested_tail(target: Target) -> bool:
@@ -69,19 +74,21 @@ def _is_nested_tail(target: Target) -> bool:
 
 
 def _estimate(budget: Budget, target: Target, rmse: float, kind: KindOrAuto) -> Rounds[None]:
+    inner = yield from find_inner_outliers(budget, not isinstance(target, Root))
     if suits_rows(budget, target):
-        return (yield from solve_table(budget, target, rmse))
+        yield from solve_table(budget, target, rmse)
+        return inner.check(budget, rmse)
     if _is_nested_tail(target):
         assert isinstance(target, TailRisk | Probability)
         sampling = yield from open_sampling(budget, kind)
         try:
-            return (yield from solve_nested_tail(budget, target, rmse, sampling))
+            return (yield from solve_nested_tail(budget, target, rmse, sampling, inner))
         except Doubt as doubt:
             # Adaptive sampling needs a density at the threshold, and plain levels do not. But
             # behind inner noise an atom is split in two, which only an ES can bear.
             if not isinstance(doubt, Ties) and (doubt.flag, target.kind) != (Flag.ATOM, "es"):
                 raise
-    yield from _by_designs(budget, target, rmse, kind)
+    yield from _by_designs(budget, target, rmse, kind, inner)
 
 
 def _reported(best: Estimate, doubt: Doubt | None) -> Estimate:

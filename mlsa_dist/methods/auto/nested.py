@@ -24,6 +24,7 @@ from mlsa_dist.methods.core.summary import Probe
 from mlsa_dist.methods.core.tailgrid import Quantiles
 from mlsa_dist.methods.core.tally import Counts, Tally
 from mlsa_dist.methods.core.terms import Term
+from mlsa_dist.methods.pilots.inner_outliers import InnerOutliers
 from mlsa_dist.methods.pilots.nested_tail import find_nested_tail
 from mlsa_dist.methods.pilots.outliers import cover_outliers
 from mlsa_dist.methods.pilots.proposal import Proposal
@@ -319,7 +320,11 @@ class AdaptiveEstimator(Estimator):
 
 
 def solve_nested_tail(
-    budget: Budget, target: TailRisk | Probability, rmse: float, sampling: Sampling
+    budget: Budget,
+    target: TailRisk | Probability,
+    rmse: float,
+    sampling: Sampling,
+    inner: InnerOutliers,
 ) -> Rounds[None]:
     """Leaves the answer in `budget.best`, or raises a `Doubt`."""
     assert isinstance(target.model, NestedModel)
@@ -329,7 +334,7 @@ def solve_nested_tail(
         wider = yield from cover_outliers(
             budget, found.inner, rmse, found.proposal, tails=[found.shape]
         )
-        tails.append(found._replace(proposal=wider[0]) if wider else found)
+        tails.append(found._replace(proposal=wider.proposal) if wider else found)
     shapes = [found.shape for found in tails]
     if not all(shape.scale > 0 for shape in shapes):
         raise Ties
@@ -346,4 +351,6 @@ def solve_nested_tail(
     rate = 1 + 0.8 * sobol / min(target.model.outer_dim, 4)
     figures = tolerance, target.model.outer_cost, rate, sampling.groups
     needs = Needs(tails, noise, target.kind == "es", *figures)
+    needs = needs._replace(least_first=inner.first_resolution(tolerance))
     yield from refine(AdaptiveEstimator(budget, quantity, rmse, needs, aims, sampling))
+    inner.check(budget, rmse, tolerance)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from mlsa_dist.methods.base import Rounds
 from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.quantities import Quantity
-from mlsa_dist.methods.montecarlo.estimator import open_quantity
 from mlsa_dist.methods.pilots.importance import find_proposal, may_be_rare
 from mlsa_dist.methods.pilots.outliers import cover_outliers
 from mlsa_dist.methods.pilots.proposal import Proposal
@@ -23,8 +22,6 @@ from mlsa_dist.models.points import Points
 from mlsa_dist.outcome import Floats
 from mlsa_dist.targets import TailRisk
 
-_PILOT_RESOLUTION = 8
-"""Coarser paths do not reach the far tail that fine ones do, and finer ones only cost more."""
 _CHUNK_VALUES, _LONGEST_CHUNK = 2**17, 2**12
 """So many normals, of at most so many samples, stay within the cache while they are weighted."""
 _LEAST_SAMPLES = 256
@@ -58,8 +55,7 @@ def open_weighted(
 ) -> Rounds[tuple[Quantity, Weighting | None, Ladder]]:
     """The quantity of a mean, a probability, a VaR or an ES. If it is rare, also its weighting and
     the levels that this suits."""
-    target, found, finest = budget.target, None, ladder.levels[-1]
-    resolution = next((n for n in ladder.levels if n >= _PILOT_RESOLUTION), finest)
+    target, found, resolution = budget.target, None, ladder.far_resolution
     if may_be_rare(target):
         found = yield from find_proposal(budget, resolution, rmse)
     proposal, baseline = (found.proposal, found.baseline) if found else (Proposal.plain(), None)
@@ -70,16 +66,12 @@ def open_weighted(
         budget.best, baseline = rough(target, shapes), np.zeros(1)
         quantity = quantiles_about(target, shapes, rmse)
     else:
-        quantity = yield from open_quantity(budget, ladder, rmse)
+        quantity = Quantity.of_mean(target)
     if found:
         quantity.weight = found.weight
         quantity.least_plain = max(math.ceil(quantity.least_plain * found.weight), _LEAST_SAMPLES)
     if wider := (yield from cover_outliers(budget, resolution, rmse, proposal, baseline, shapes)):
-        proposal, baseline = wider
+        proposal, baseline, _ = wider
     if baseline is None or not proposal:
         return quantity, None, ladder
-    if target.model.has_time_steps:
-        ladder = replace(
-            ladder, levels=[n for n in ladder.levels if n >= min(resolution, finest // 2)]
-        )
-    return quantity, Weighting(proposal, baseline), ladder
+    return quantity, Weighting(proposal, baseline), ladder.reaching_far()

@@ -62,6 +62,7 @@ class Needs(NamedTuple):
     """Without inner noise, the variance would fall as the points of a randomisation to this."""
     randomisations: int = 1
     least_cap: int = 0
+    least_first: int = 2
 
     @property
     def scale(self) -> float:
@@ -133,7 +134,10 @@ class Needs(NamedTuple):
     def _firsts(self) -> list[int]:
         """Enough to bring the inner noise down to the tail's own scale, and to repay a scenario."""
         size = self.noise.samples_for(self.scale)
-        half = min(max(size, math.sqrt(size * self.outer_cost), 2), MAX_RESOLUTION / 32) / 2
+        half = (
+            min(max(size, math.sqrt(size * self.outer_cost), self.least_first), MAX_RESOLUTION / 32)
+            / 2
+        )
         if self.noise.sobol:
             return [2 << round(math.log2(half))]
         return sorted({2 * max(round(half * 2 ** (k / 4)), 1) for k in range(-2, 2)})

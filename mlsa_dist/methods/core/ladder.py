@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mlsa_dist.errors import InputError, ModelError
@@ -13,6 +13,9 @@ from mlsa_dist.methods.counts import levels_to_reach
 from mlsa_dist.models import EXACT, Leg, Model
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.targets import Target
+
+_FAR_RESOLUTION = 8
+"""Coarser paths do not reach the far tail that fine ones do, and finer ones only cost more."""
 
 
 def _priced(model: Model, resolutions: Iterable[int]) -> list[int]:
@@ -93,6 +96,20 @@ class Ladder:
     @property
     def coarsest(self) -> int:
         return self.levels[0]
+
+    @property
+    def far_resolution(self) -> int:
+        """The level on which to look for rare events."""
+        return next((n for n in self.levels if n >= _FAR_RESOLUTION), self.levels[-1])
+
+    def reaching_far(self) -> Ladder:
+        """Without the time grids that are too coarse to meet the rare events found there."""
+        return self.starting_at(self.far_resolution) if self.model.has_time_steps else self
+
+    def starting_at(self, resolution: int) -> Ladder:
+        """Without the levels below this resolution, as long as two remain."""
+        least = min(resolution, self.levels[-2:][0])
+        return replace(self, levels=[n for n in self.levels if n >= least])
 
     @property
     def adjacent(self) -> bool:

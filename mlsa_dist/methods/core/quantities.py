@@ -14,6 +14,7 @@ from mlsa_dist.methods.core.readings import Reading
 from mlsa_dist.methods.core.summary import Probe, Summary
 from mlsa_dist.methods.core.tally import Tally
 from mlsa_dist.methods.core.terms import Term
+from mlsa_dist.targets import Target
 
 Weighted = Sequence[tuple[float, Summary]]
 """Summaries whose means, with these weights, add up to one estimate."""
@@ -36,6 +37,10 @@ class Quantity:
         self.probe = probe
         self.weight = 1.0
         """That of a typical sample in a rare event, which importance sampling makes small."""
+
+    @staticmethod
+    def of_mean(target: Target) -> Quantity:
+        return Quantity(Probe(bounded=target.kind == "probability"))
 
     def solve(self, parts: Weighted, tallies: Iterable[Tally]) -> bool:
         """Make the readings those about this estimate, and return whether that changes them.

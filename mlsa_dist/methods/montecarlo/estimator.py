@@ -21,18 +21,15 @@ from mlsa_dist.methods.core.points import NetLadder
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.readings import Reading
 from mlsa_dist.methods.core.sampling import INDEPENDENT, Sampling
-from mlsa_dist.methods.core.summary import Probe
 from mlsa_dist.methods.core.tally import Counts, Tally, overflow_is_curable, price
 from mlsa_dist.methods.core.telescoping import Audit
 from mlsa_dist.methods.core.terms import Design, Term
 from mlsa_dist.methods.montecarlo.candidates import FEWEST, Candidates, Choice, Situation
 from mlsa_dist.methods.montecarlo.pilot import Pilot
 from mlsa_dist.methods.montecarlo.variances import WIDEST, LevelVariances
-from mlsa_dist.methods.pilots.tail import quantiles_about, sketch_ladder
 from mlsa_dist.models import Leg
 from mlsa_dist.models.base import MAX_RESOLUTION
 from mlsa_dist.outcome import Extra, Flag, Floats, Level
-from mlsa_dist.targets import TailRisk
 
 Menu = Callable[[Ladder, float, int], Candidates]
 """A method's designs on a ladder, for a weak order, once levels up to a resolution are sampled."""
@@ -42,13 +39,6 @@ _HOPELESS = {True: 1e-3, False: 1e-5}
 compiled model and on another. That is a few seconds."""
 _LONG_LADDER = 8
 """Settings that allow fewer levels may leave no room to see their variances fall."""
-
-
-def open_quantity(budget: Budget, ladder: Ladder, rmse: float) -> Rounds[Quantity]:
-    """For a mean, a probability, a VaR or an ES."""
-    if isinstance(target := budget.target, TailRisk):
-        return quantiles_about(target, (yield from sketch_ladder(budget, target, ladder)), rmse)
-    return Quantity(Probe(bounded=target.kind == "probability"))
 
 
 class DesignEstimator(Estimator):

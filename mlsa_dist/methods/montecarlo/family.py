@@ -18,6 +18,7 @@ from mlsa_dist.methods.core.budget import Budget
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.loop import concluded, refine
 from mlsa_dist.methods.core.points import Kind, NetLadder, check_kind, open_sampling, with_nets
+from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.core.terms import Design
 from mlsa_dist.methods.montecarlo import closed_forms
 from mlsa_dist.methods.montecarlo.candidates import Candidates
@@ -28,12 +29,36 @@ from mlsa_dist.methods.montecarlo.closed_forms import (
     FromPilot,
     Sized,
 )
-from mlsa_dist.methods.montecarlo.estimator import DesignEstimator, open_quantity
+from mlsa_dist.methods.montecarlo.estimator import DesignEstimator
 from mlsa_dist.methods.montecarlo.given_counts import with_counts
+from mlsa_dist.methods.pilots.inner_outliers import find_inner_outliers
+from mlsa_dist.methods.pilots.outliers import cover_outliers
+from mlsa_dist.methods.pilots.proposal import Proposal
+from mlsa_dist.methods.pilots.tail import quantiles_about, sketch_ladder
 from mlsa_dist.outcome import Outcome
 from mlsa_dist.targets import Expectation, TailRisk, Target
 
 _GAVE_UP = "The closed forms gave no usable levels, so measured rounds were used."
+
+
+def _open(
+    budget: Budget, ladder: Ladder, rmse: float, piloted: bool, may_climb: bool
+) -> Rounds[tuple[Quantity, Ladder]]:
+    """The quantity of a mean, a probability, a VaR or an ES, and the levels that it suits. If the
+    run is `piloted`, they ask for enough samples to meet the outliers that matter."""
+    target, shapes = budget.target, []
+    quantity = Quantity.of_mean(target)
+    if isinstance(target, TailRisk):
+        shapes = yield from sketch_ladder(budget, target, ladder)
+        quantity = quantiles_about(target, shapes, rmse)
+    far = ladder.reaching_far() if may_climb else ladder
+    plain = Proposal.plain()
+    if piloted and (
+        found := (yield from cover_outliers(budget, far.coarsest, rmse, plain, None, shapes))
+    ):
+        quantity.least_plain = max(quantity.least_plain, found.samples)
+        return quantity, far
+    return quantity, ladder
 
 
 class MonteCarlo(Method):
@@ -129,17 +154,21 @@ class MonteCarlo(Method):
         def sizes(expansion: Expansion) -> Sequence[Sized]:
             return [each for each in self.sizes(ladder, expansion) if ladder.allows(each.design)]
 
-        def rounds(build: Callable[..., DesignEstimator]) -> Rounds[Outcome]:
+        def rounds(build: Callable[..., DesignEstimator], piloted: bool = True) -> Rounds[Outcome]:
             budget, run = Budget(target, self.max_cost), None
 
             def estimate() -> Rounds[None]:
                 nonlocal run
-                quantity = yield from open_quantity(budget, ladder, accuracy)
+                quantity, used = yield from _open(budget, ladder, accuracy, piloted, may_climb)
+                inner = yield from find_inner_outliers(budget, piloted and len(ladder.levels) > 1)
+                suited = inner.allow_for(target, quantity, used, accuracy)
+                used = suited if may_climb else used
                 sampling = yield from open_sampling(budget, self.sampling, on_nets)
                 run = build(
-                    budget, quantity, accuracy, ladder, lambda _, a, __: candidates(a), sampling
+                    budget, quantity, accuracy, used, lambda _, a, __: candidates(a), sampling
                 )
                 yield from refine(run)
+                inner.check(budget, accuracy)
 
             yield from concluded(budget, estimate())
             outcome = budget.best.outcome(budget.doubt, described=False)
@@ -151,7 +180,7 @@ class MonteCarlo(Method):
             self._check_resolution_is_given(ladder)
             designs = filter(ladder.allows, self.designs(ladder, order))
             counted = with_counts(designs, self.samples, getattr(self, "finest", None))
-            return Plan(partial(rounds, counted), None, exponent)
+            return Plan(partial(rounds, counted, False), None, exponent)
         if not self._given and self.allocation != "closed-form":
             return Plan(
                 partial(rounds, partial(DesignEstimator, may_climb=may_climb)), None, exponent
@@ -161,7 +190,7 @@ class MonteCarlo(Method):
             build = partial(FromPilot, sizes=sizes, given=given, may_climb=may_climb)
             return Plan(partial(rounds, build), None, exponent)
         expansion = Expansion(order, given.first or 1.0, given.growth or 1.0)
-        fixed = partial(rounds, self._without_pilot(target, sizes(expansion), given))
+        fixed = partial(rounds, self._without_pilot(target, sizes(expansion), given), False)
         return Plan(fixed, next(fixed()) if isinstance(target, Expectation) else None, exponent)
 
     def _check_resolution_is_given(self, ladder: Ladder) -> None:
