@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import mlsa_dist as mlsa
 from mlsa_dist import InputError, Study
+from mlsa_dist.cli import invoke
 from mlsa_dist.extend import Extra, Job, Method, Outcome, Plan, Result
 
 PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text("utf-8")
@@ -89,6 +90,18 @@ def test_an_edit_to_a_method_is_noticed_and_a_comment_is_not(tmp_path, old, new)
     assert (run(write(tmp_path, "# Mine.\n" + JACKKNIFE, method), tmp_path / "s").status == 1).all()
     with pytest.raises(InputError, match="'Jackknife': the code of the method has changed"):
         run(write(tmp_path, JACKKNIFE.replace(old, new), method), tmp_path / "s")
+
+
+def test_an_edit_is_noticed_at_another_accuracy_too(tmp_path):
+    method, edited = 'name = "mine.py:Jackknife"', JACKKNIFE.replace("2000", "3000")
+    run(write(tmp_path, JACKKNIFE, method, accuracy=0.02), tmp_path / "old")
+    study = write(tmp_path, edited, method, accuracy=0.01)
+    with pytest.raises(InputError, match=r"the code of the method has changed \(accuracy 0.02\)"):
+        run(study, tmp_path / "old")
+    run(study, tmp_path / "new")
+    stores = [str(tmp_path / name) for name in ("old", "new", "both")]
+    assert invoke(["merge", *stores[:2], "--store", stores[2]]) == 2
+    assert (run(study, tmp_path / "old", redo="Jackknife").status == 1).sum() == 2
 
 
 def test_an_edit_to_an_overridden_base_class_is_noticed(tmp_path):

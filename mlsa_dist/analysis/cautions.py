@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mlsa_dist.analysis.bootstrap import MIN_REPLICAS
 from mlsa_dist.analysis.replicas import Replicas
-from mlsa_dist.analysis.stores import DONE, FAILED
+from mlsa_dist.analysis.stores import DONE, FAILED, problems_differ
 from mlsa_dist.analysis.wording import accuracy_label, count, listing
 from mlsa_dist.outcome import Flag
 
@@ -43,6 +43,13 @@ def warnings(replicas: Replicas, summary: xr.Dataset) -> list[str]:
         notes.append(
             "The cases are unlike, so slopes and rates are given for each and never pooled. "
             "The errors are pooled: use --by-case, or --case N."
+        )
+    if problems_differ(replicas.dataset):
+        notes.append("The stores hold different problems, so their rows cannot be compared.")
+    elif not replicas.shared_cases.all():
+        notes.append(
+            "The rows pool different cases, so their errors and speed-ups cannot be compared: "
+            "use --by-case, or --case N."
         )
     started = (summary["done"] + summary["failed"]).values.any(axis=1)
     for m in np.flatnonzero(started).tolist():

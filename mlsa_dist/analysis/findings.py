@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mlsa_dist.analysis.accuracy import summary_of
 from mlsa_dist.analysis.bootstrap import MIN_REPLICAS, Estimate
 from mlsa_dist.analysis.cautions import doubtful, leaning
 from mlsa_dist.analysis.race import Race, decide, work_to_reach
 from mlsa_dist.analysis.replicas import Replicas
 from mlsa_dist.analysis.scaling import cost_curves, ratio
+from mlsa_dist.analysis.stores import problems_differ
 from mlsa_dist.analysis.wording import listing, number
 
 
@@ -25,6 +27,10 @@ def finding(replicas: Replicas, summary: xr.Dataset) -> Finding:
     """Which method wins, where and by how much."""
     if not replicas.rows:
         return Finding(None, ["No replica has finished."])
+    if problems_differ(replicas.dataset):
+        return Finding(None, ["The stores hold different problems, so no method is named."])
+    if not (shared := replicas.shared_cases).all():
+        return _on_shared_cases(replicas, np.flatnonzero(shared).tolist())
     if not (curves := cost_curves(replicas)):
         return Finding(None, [f"The finished replicas give no {replicas.error_name} to compare."])
     # Exact sampling is a yardstick that few real models offer, so it does not compete.
@@ -46,6 +52,16 @@ def finding(replicas: Replicas, summary: xr.Dataset) -> Finding:
     if max(len(row.case) for row in replicas.rows_of(leader)) < MIN_REPLICAS:
         sentences.append("This is a rough guide, from too few replicas to measure an error by.")
     return Finding(names[leader] if race.is_won else None, sentences)
+
+
+def _on_shared_cases(replicas: Replicas, cases: list[int]) -> Finding:
+    """A method that lacks the hard cases would otherwise win by that alone."""
+    if not cases:
+        return Finding(None, ["The rows have finished different cases, so no method is named."])
+    part = replicas.of_cases(cases)
+    winner, (headline, *rest) = finding(part, summary_of(part))
+    scope = f"This covers {len(cases)} of the {len(replicas.shared_cases)} cases"
+    return Finding(winner, [f"{headline} {scope}, since some rows lack the others.", *rest])
 
 
 def _exact_methods(replicas: Replicas) -> set[int]:
@@ -88,7 +104,11 @@ class _Wording:
         race, runner_up = self.race, self.near[0]
         method = "method without exact samples" if len(race.rivals) < len(race.curves) else "method"
         if not race.is_won:
-            level = [self.names[m] for m in race.unbeaten(race.confidence)]
+            unbeaten = race.unbeaten(race.confidence)
+            level = [self.names[m] for m in self.near if m in unbeaten]
+            if not level:
+                untried = listing([self.names[m] for m in unbeaten])
+                return f"no {method} is clearly the cheapest, as the cost of {untried} is not known"
             tied = listing([self.leader, *level])
             return f"no {method} is clearly the cheapest: {tied} are level within sampling error"
         gain = race.gains[runner_up]
@@ -96,7 +116,7 @@ class _Wording:
             f"{self.leader} is the cheapest {method}: {number(gain.value, 2)} times cheaper than "
             f"{'the next, ' * (len(race.gains) > 1)}{self.names[runner_up]}"
             f"{self._interval(gain, race.confidence)}"
-            f"{self._caveat(runner_up) or self._caveat(race.leader)}"
+            f"{self._caveat(runner_up, named=True) or self._caveat(race.leader, named=True)}"
         )
 
     @staticmethod
@@ -117,13 +137,16 @@ class _Wording:
             text += f" and {number(time, 2)} times the time"
         return text + self._caveat(method)
 
-    def _caveat(self, method: int) -> str:
+    def _caveat(self, method: int, named: bool = False) -> str:
         curve = self.race.curves[method]
         if all(curve.spans(error) for error in self.race.errors):
             return ""
         if np.isfinite(curve.onward[0]):
             return ", by extrapolation"
-        return f", with which it reaches {number(np.exp(curve.error[0].min()))}"
+        best = number(np.exp(curve.error[0].min()))
+        if named:
+            return f", though {self.names[method]} was measured at {best}"
+        return f", with which it reaches {best}"
 
     def _settling(self) -> Iterator[str]:
         if not self.race.is_won and (found := self.race.replicas_to_settle()):

@@ -1,5 +1,6 @@
 """Whether the data show that one method is the cheapest."""
 
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 
@@ -17,6 +18,9 @@ tests name a winner among equal methods about 2% of the time, which leaves room 
 that are not normal. A line through two points has so noisy a slope that its test is cautious."""
 _CLAIM_RISK = 0.05
 """The chance of any false claim about a pair of methods, shared out among the pairs."""
+_USUAL_SLOPE = -2.0
+"""That of Monte Carlo. It turns the noise in an error into noise in the work, for a method that has
+neither a fitted slope nor a theory."""
 _POWER = 0.8
 _LEAST_GAP, _MOST_GAP = 1.2, 2.0
 """The replicas that would settle a tie are worked out for a ratio of costs between these. A larger
@@ -102,7 +106,11 @@ def work_to_reach(curve: Curve, error: float) -> Floats:
     """A method's log work at a log error: the measured value, and then its draws."""
     if not curve.columns:
         return np.full(DRAWS + 1, np.nan)
-    needed = curve.work_at(np.full(DRAWS + 1, error))
+    errors = np.full(DRAWS + 1, error)
+    if np.isfinite((needed := curve.work_at(errors))[0]) and np.isnan(needed).any():
+        return np.where(
+            np.isnan(needed), replace(curve, theory=_USUAL_SLOPE).work_at(errors), needed
+        )
     # With no slope to follow, a run that beat the error still shows what is enough for it.
     if not np.isfinite(needed[0]) and (enough := curve.error[0] <= error).any():
         return curve.work[:, np.where(enough, curve.work[0], np.inf).argmin()]

@@ -33,6 +33,8 @@ from mlsa_dist.outcome import Floats
 
 _DIVERGED = 1e70
 """The fourth power of a larger estimate would overflow."""
+_LIKE_WEIGHT = 0.75
+"""A case that has less of its weight in some row can move that row's pooled cost by a third."""
 _VARIANCE_CONFIDENCE = 0.9
 """With less, five replicas that agree by luck pass for a method with no noise."""
 
@@ -183,9 +185,16 @@ class Replicas:
         exponents = self.dataset["cost_exponent"].transpose("method", ...).values
         return -np.fmax.reduce(exponents.reshape(len(self.methods), -1), axis=1)
 
-    def of_case(self, position: int) -> "Replicas":
+    @cached_property
+    def shared_cases(self) -> NDArray[np.bool_]:
+        """Whether each case has about the same weight in every row, if only none."""
+        counts = np.array([row.done.sum(axis=1) for row in self.rows], float, ndmin=2)
+        shares = counts / counts.max(axis=1, keepdims=True, initial=1)
+        return shares.min(axis=0) >= _LIKE_WEIGHT * shares.max(axis=0)
+
+    def of_cases(self, positions: list[int]) -> "Replicas":
         component = None if self.is_function else self.component
-        return Replicas(self.dataset.isel(case=[position]), component, self.confidence)
+        return Replicas(self.dataset.isel(case=positions), component, self.confidence)
 
     def _node(self, component: str | None) -> slice:
         if component is not None and component not in self.components:

@@ -1,5 +1,6 @@
 """Datasets as the analysis expects them: from a path, after a selection, or several joined."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from fractions import Fraction
@@ -18,6 +19,8 @@ Results = xr.Dataset | str | PathLike[str]
 ABSENT, PENDING, DONE, FAILED = -1, 0, 1, 2
 """Values of `status`. Absent replicas were never asked for: they pad a comparison."""
 REPLICA = ("case", "method", "accuracy", "replica")
+_SAME_REFERENCE = 1e-3
+"""References of one problem may differ by this share, since people round them."""
 
 
 def dataset_of(results: Results) -> xr.Dataset:
@@ -44,7 +47,9 @@ def dataset_of(results: Results) -> xr.Dataset:
 
 
 def attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
-    return dict(dataset.attrs.get(name, {}))
+    """A nested attribute. One that has been through netCDF is JSON text."""
+    value = dataset.attrs.get(name, {})
+    return dict(json.loads(value) if isinstance(value, str) else value)
 
 
 def study_name(dataset: xr.Dataset) -> str:
@@ -119,6 +124,24 @@ def compare(stores: Mapping[str, Results]) -> xr.Dataset:
         "compared": {name: dict(d.attrs) for name, d in datasets.items()},
     }
     return with_label(joined.sel(component=shared))
+
+
+def problems_differ(dataset: xr.Dataset) -> bool:
+    """Whether the stores of a comparison seek different numbers. Equal references show that they
+    do not, even on different models. Without those, their targets and cases must be the same."""
+    if not (stores := attribute(dataset, "compared")):
+        return False
+    if "reference" in dataset:
+        present = (dataset["status"] != ABSENT).any(REPLICA[2:])
+        known = dataset["reference"].where(present)
+        if (known.count("method") == present.sum("method")).any("component").all():
+            gaps = known.max("method") - known.min("method")
+            return bool((gaps > _SAME_REFERENCE * abs(known).max("method")).any())
+    parts = [xr.Dataset(attrs=attrs) for attrs in stores.values()]
+    targets = [attribute(part, "study").get("target", {}) for part in parts]
+    wanted = [[target.get(key) for key in ("kind", "arguments", "params")] for target in targets]
+    cases = zip(*(attribute(part, "identity").get("cases", ()) for part in parts), strict=False)
+    return any(each != wanted[0] for each in wanted) or any(len({*keys}) > 1 for keys in cases)
 
 
 def _part(name: str, dataset: xr.Dataset) -> xr.Dataset:

@@ -68,7 +68,7 @@ class Summary:
         """A summary of each case, or of so many of them, evenly spaced."""
         size = self.replicas.dataset.sizes["case"]
         positions = np.unique(np.linspace(0, size - 1, min(most or size, size)).round())
-        return [Summary(self.replicas.of_case(int(at)), self._baseline) for at in positions]
+        return [Summary(self.replicas.of_cases([int(at)]), self._baseline) for at in positions]
 
     @cached_property
     def rated(self) -> list["Summary"]:

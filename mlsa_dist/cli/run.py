@@ -8,6 +8,7 @@ import typer
 from typer import Option
 
 from mlsa_dist.cli.options import Cluster, Workers
+from mlsa_dist.errors import InputError
 
 
 def command(
@@ -45,7 +46,10 @@ def command(
     from mlsa_dist.runtime.scope import Scope
     from mlsa_dist.study import Study
 
-    chosen = Study.from_file(study).select(method, accuracy, replicas)  # type: ignore[arg-type]
+    whole = Study.from_file(study)
+    chosen = whole.select(method, accuracy, replicas)  # type: ignore[arg-type]
+    if redo and (left_out := [x for x in whole.select(redo).labels if x not in chosen.labels]):
+        raise InputError(f"--redo would forget {left_out[0]!r}, which --method leaves out.")
     scope = Scope.read(chosen, shard, redo)._replace(
         redo_accuracy=chosen.accuracy if accuracy else None
     )

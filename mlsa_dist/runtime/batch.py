@@ -89,7 +89,10 @@ def run_batch(batch: Batch, targets: Mapping[str, Target], stop: Callable[[], bo
             try:
                 stream = Stream.named(*parts, job.name)
                 start = work_seconds()
-                values, cost, _ = job.run(targets[digest], stream)
+                if not isinstance(result := job.run(targets[digest], stream), tuple):
+                    kind = type(result).__name__
+                    raise MlsaError(f"`run` must return Result(values, cost), not a {kind}.")
+                values, cost, _ = result
                 seconds = work_seconds() - start
                 results.append(Result(np.asarray(values, float).ravel(), float(cost), seconds))
             except Cancelled:

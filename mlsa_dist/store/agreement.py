@@ -116,8 +116,12 @@ def _join_methods(parts: Sequence[Part]) -> dict[str, dict[str, Any]]:
             label, accuracy = part.labels[m], repr(part.identity["accuracy"][a])
             if part.held[m, a] != bound:
                 continue
-            renamed = [at for at, each in joined[label].items() if each["name"] != settings["name"]]
-            at = accuracy if accuracy in joined[label] or not renamed else renamed[0]
+            unlike = [
+                at
+                for at, each in joined[label].items()
+                if any(each.get(key) != settings.get(key) for key in ("name", description.OWN_CODE))
+            ]
+            at = accuracy if accuracy in joined[label] or not unlike else unlike[0]
             if found := differences(
                 joined[label].get(at, settings), settings, "the default", wording=DIFFERENT
             ):

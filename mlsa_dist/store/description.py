@@ -11,6 +11,8 @@ from mlsa_dist.models.records import LARGE_ARRAY, recorded
 CHANGED = ("{} was {}, and is now {}", "the code of {} has changed", "{} has changed")
 DIFFERENT = ("{} is {} in the first, and {} in the second", "the code of {} differs", "{} differs")
 """Ways to word a difference: with both values, of code, and of anything else."""
+OWN_CODE = "the method"
+"""The setting that holds the digest of a user's own method."""
 _MOST_LISTED = 12
 _LONGEST_VALUE = 200
 

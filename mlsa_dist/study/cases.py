@@ -1,6 +1,7 @@
 """What a study is about: a model, a target on it, and the cases of a sweep."""
 
 import itertools
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -16,6 +17,8 @@ from mlsa_dist.outcome import Floats
 from mlsa_dist.study import limits, values
 from mlsa_dist.study.userfiles import UserFiles
 from mlsa_dist.targets import Function, TailRisk, Target, target_class
+
+log = logging.getLogger("mlsa_dist")
 
 PARAMS = "params."
 FUNCTIONS = ("payoff", "residual", "projection")
@@ -185,8 +188,13 @@ def _known(target: Target, problems: list[catalog.Problem]) -> Floats | None:
 def _per_case(reference: Any, cases: int, components: int) -> list[Any]:
     items = values.listed(reference)
     nested = any(isinstance(item, list | tuple | Mapping) for item in items)
-    if len(items) == cases and (nested or components == 1):
+    if len(items) == cases and (nested or components == 1 or components != cases):
         return items
+    if len(items) == cases > 1 and not isinstance(reference, Mapping):
+        log.warning(
+            f"The {cases} numbers of `reference` are taken as the components, in every case. "
+            f"For one in each case, write {[[item] for item in items]}."
+        )
     if nested and not isinstance(reference, Mapping):
         raise InputError(f"reference has {len(items)} entries for {cases} cases.")
     return [reference] * cases

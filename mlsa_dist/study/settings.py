@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 from mlsa_dist.errors import InputError, suggest
 from mlsa_dist.methods import all_methods
 from mlsa_dist.methods.base import Method
+from mlsa_dist.store.description import OWN_CODE
 from mlsa_dist.study import grids, usermethods, values
 from mlsa_dist.study.starts import RandomStart, is_law
 from mlsa_dist.study.userfiles import UserFiles
@@ -46,7 +47,7 @@ class Labelled:
         if accuracy in self.starts:
             settings["start"] = self.starts[accuracy].written()
         if usermethods.is_users(type(method)):
-            settings["the method"] = usermethods.code_text(type(method))
+            settings[OWN_CODE] = usermethods.code_text(type(method))
         return dict(values.plain(settings))
 
     def sources(self) -> dict[str, str]:

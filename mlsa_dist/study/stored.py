@@ -27,6 +27,10 @@ from mlsa_dist.targets import Function, Target
 
 log = logging.getLogger("mlsa_dist")
 
+_ABOUT_METHODS = (
+    " A method with new settings may take a new label, or be computed again with `--redo LABEL`."
+)
+
 
 class Placed(NamedTuple):
     """A plan with its place in the store."""
@@ -100,7 +104,7 @@ def merge(study: Study, planned: Sequence[Planned], store: Store) -> Merged:
     identity["accuracy"] += [each for each in study.accuracy if each not in known]
     accuracies = {accuracy: i for i, accuracy in enumerate(identity["accuracy"])}
     if changes := _merge_methods(study, identity["methods"], accuracies, held, mended):
-        raise _refusal(store, changes)
+        raise _refusal(store, changes, _ABOUT_METHODS)
     _merge_cases(study, digests, attrs)
     _describe(study, attrs, store.location)
 
@@ -164,12 +168,11 @@ def _nodes(target: Target) -> dict[str, list[float]]:
     return dict(zip(target.over, target.nodes.T.tolist(), strict=True))
 
 
-def _refusal(store: Store, changes: Sequence[str]) -> InputError:
+def _refusal(store: Store, changes: Sequence[str], advice: str = "") -> InputError:
     lines = description.listing(changes)
     return InputError(
         f"{store.location} holds results of a study that differs from this one:{lines}\n"
-        "Undo the change or choose another store. A method with new settings may take a new "
-        "label, or be computed again with `--redo LABEL`."
+        f"Undo the change or choose another store.{advice}"
     )
 
 
@@ -215,6 +218,14 @@ def _merge_methods(
                 f"method {method.label!r}: name was {min(names)}, and is now {method.name}"
             ] = []
             continue
+        code = method.settings(study.accuracy[0]).get(description.OWN_CODE)
+        others = [
+            float(at) for at, each in settings.items() if each.get(description.OWN_CODE) != code
+        ]
+        if kept := [
+            f"{at:g}" for at in others if at not in study.accuracy and held[row, accuracies[at]]
+        ]:
+            changes[f"method {method.label!r}: the code of the method has changed"] = kept
         if names:
             mended[row] = True
             settings.clear()

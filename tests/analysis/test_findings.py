@@ -211,3 +211,37 @@ def test_a_method_with_one_cost_at_every_accuracy_can_be_beaten():
     results["estimate"][:, 0, 1] = results["estimate"][:, 0, 0]
     results["cost_exponent"][:] = 2.0
     assert "cheap is the cheapest method" in summary(results).finding[0]
+
+
+@pytest.mark.parametrize("lost", [0, 2])
+def test_a_method_does_not_win_by_lacking_the_hard_case(lost):
+    """It has not run there, or has failed there."""
+    results = synthetic({"whole": Law(), "partial": Law()}, replicas=40, cases=2)
+    error = results.estimate - results.reference
+    results["estimate"] += error * xr.DataArray([0, 9], dims="case")
+    results["status"][{"case": 1, "method": 1, "replica": slice(2, None)}] = lost
+    found = summary(results)
+    assert found.winner is None and "This covers 1 of the 2 cases" in found.finding[0]
+    assert any("pool different cases" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_stores_of_different_problems_have_no_winner(known):
+    slow, fast = (
+        synthetic({"a": SLOW._replace(sd=1)}),
+        synthetic({"a": FAST._replace(sd=1, price=1)}),
+    )
+    if not known:
+        slow, fast = slow.drop_vars("reference"), fast.drop_vars("reference")
+    assert summary(analysis.compare({"slow": slow, "fast": fast})).winner == "fast: a"
+    fast = fast.assign({name: fast[name] + 1 for name in ("estimate", "reference") if name in fast})
+    fast.attrs["study"] = {"target": {"kind": "var", "arguments": {"alpha": 0.5}}}
+    found = summary(analysis.compare({"slow": slow, "fast": fast}))
+    assert found.winner is None and "different problems" in found.finding[0]
+
+
+def test_a_method_with_no_slope_can_win():
+    """Sobol' points have no theory, and one accuracy gives no fit."""
+    results = synthetic({"random": Law(), "sobol": Law(sd=0.05)}, [0.1], replicas=40)
+    results["cost_exponent"][{"method": 1}] = np.nan
+    assert summary(results).winner == "sobol"

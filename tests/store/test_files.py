@@ -113,6 +113,8 @@ def test_results_go_to_netcdf(original, tmp_path):
         for name, variable in part.variables.items():
             np.testing.assert_equal(back[name].values.tolist(), variable.values.tolist(), name)
         assert json.loads(back.attrs["study"]) == results.attrs["study"]
+    summaries = map(mlsa.analysis.summarize, (xr.load_dataset(tmp_path / "0.nc"), results))
+    np.testing.assert_array_equal(*(each.cost for each in summaries))
 
 
 def test_large_arrays_stay_out_of_the_attributes(tmp_path):

@@ -56,6 +56,14 @@ def test_references_by_component_and_by_case(reference, expected):
     assert np.nan_to_num([case.reference for case in cases], nan=-1).tolist() == expected
 
 
+def test_a_flat_reference_is_by_case_unless_it_could_be_by_component(caplog):
+    target = mlsa.ExpectedShortfall(OPTION, 0.9)
+    cases = study(target=target, sweep={"alpha": [0.7, 0.8, 0.9]}, reference=[1, 2, 3])._cases
+    assert [case.reference[0] for case in cases] == [1, 2, 3] and not caplog.text
+    study(target=target, sweep={"alpha": [0.8, 0.9]}, reference=[1, 2])
+    assert "taken as the components" in caplog.text and "[[1], [2]]" in caplog.text
+
+
 def test_a_functions_reference_is_called_at_each_node():
     target = Function(OPTION, over={"tau": (0.1, 0.9)})
     (case,) = study(target=target, reference=lambda tau: 2 * tau)._cases

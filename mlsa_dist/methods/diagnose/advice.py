@@ -123,6 +123,8 @@ def advise(
 ) -> list[Remark]:
     """The remarks on one output, faults first."""
     remarks = [_telescoping(joints, output), *_convergence(levels, orders, output)]
-    if not any(remark.fault for remark in remarks):
+    if model.table is not None:
+        remarks.append(Remark("On a table, use `solve`, which refines only the rows that matter."))
+    elif not any(remark.fault for remark in remarks):
         remarks += _economy(model, levels, orders, output)
     return sorted(remarks, key=lambda remark: not remark.fault)
