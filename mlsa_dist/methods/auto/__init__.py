@@ -52,7 +52,7 @@ def _by_designs(
         quantity = RootOfMean(target, (yield from locate(budget, target, target.start)))
     else:
         quantity, weighting, ladder = yield from open_weighted(budget, ladder, rmse)
-    ladder = inner.allow_for(target, quantity, ladder, rmse)
+    ladder = inner.allow_for(budget, quantity, ladder, rmse)
     sampling = replace((yield from open_sampling(budget, kind)), proposal=weighting)
     # The levels of a tail gain more from extrapolation, which inner Sobol' points rule out.
     if sampling.randomisations and not isinstance(target, TailRisk | Probability):

@@ -71,7 +71,7 @@ def open_weighted(
         quantity.weight = found.weight
         quantity.least_plain = max(math.ceil(quantity.least_plain * found.weight), _LEAST_SAMPLES)
     if wider := (yield from cover_outliers(budget, resolution, rmse, proposal, baseline, shapes)):
-        proposal, baseline, _ = wider
+        proposal, baseline = wider.proposal, wider.baseline
     if baseline is None or not proposal:
         return quantity, None, ladder
     return quantity, Weighting(proposal, baseline), ladder.reaching_far()

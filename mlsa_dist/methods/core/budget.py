@@ -46,6 +46,8 @@ class Budget:
         self.best = Estimate.rough(np.full(len(target.components), np.nan))
         self.doubt: Doubt | None = None
         """Why the run cannot vouch for its estimate, once that is known."""
+        self.unmet = 0.0
+        """How far the estimate may be moved by outliers that the run cannot afford to meet."""
         self.spent = 0.0
         self.cost = 0.0
         """What has been spent, as it is reported."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -119,14 +120,17 @@ def concluded(budget: Budget, rounds: Rounds[Any]) -> Rounds[Doubt | None]:
     Samples at unstable levels overflow, and the statistics of empty ones divide by zero. The checks
     see to both, so NumPy's warnings are kept from the user.
     """
-    results = None
+    results, raised = None, None
     while True:
         try:
             with np.errstate(all="ignore"):
                 jobs = rounds.send(results)  # type: ignore[arg-type]
         except StopIteration:
-            return None
+            break
         except Doubt as doubt:
-            budget.doubt = doubt
-            return doubt
+            budget.doubt = raised = doubt
+            break
         results = yield jobs
+    if budget.unmet:
+        budget.best = replace(budget.best, bias=budget.best.bias + budget.unmet)
+    return raised

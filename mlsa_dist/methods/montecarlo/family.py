@@ -34,6 +34,7 @@ from mlsa_dist.methods.montecarlo.given_counts import with_counts
 from mlsa_dist.methods.pilots.inner_outliers import find_inner_outliers
 from mlsa_dist.methods.pilots.outliers import cover_outliers
 from mlsa_dist.methods.pilots.proposal import Proposal
+from mlsa_dist.methods.pilots.stress import insist_on
 from mlsa_dist.methods.pilots.tail import quantiles_about, sketch_ladder
 from mlsa_dist.outcome import Outcome
 from mlsa_dist.targets import Expectation, TailRisk, Target
@@ -56,7 +57,7 @@ def _open(
     if piloted and (
         found := (yield from cover_outliers(budget, far.coarsest, rmse, plain, None, shapes))
     ):
-        quantity.least_plain = max(quantity.least_plain, found.samples)
+        insist_on(budget, quantity, far, found.samples, found.mass)
         return quantity, far
     return quantity, ladder
 
@@ -161,7 +162,7 @@ class MonteCarlo(Method):
                 nonlocal run
                 quantity, used = yield from _open(budget, ladder, accuracy, piloted, may_climb)
                 inner = yield from find_inner_outliers(budget, piloted and len(ladder.levels) > 1)
-                suited = inner.allow_for(target, quantity, used, accuracy)
+                suited = inner.allow_for(budget, quantity, used, accuracy)
                 used = suited if may_climb else used
                 sampling = yield from open_sampling(budget, self.sampling, on_nets)
                 run = build(

@@ -21,7 +21,14 @@ from mlsa_dist.methods.core.estimate import Doubt
 from mlsa_dist.methods.core.ladder import Ladder
 from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.pilots.proposal import Proposal
-from mlsa_dist.methods.pilots.stress import MOST_AXES, USUAL_SAMPLES, Outliers, stress, stress_work
+from mlsa_dist.methods.pilots.stress import (
+    MOST_AXES,
+    USUAL_SAMPLES,
+    Outliers,
+    insist_on,
+    stress,
+    stress_work,
+)
 from mlsa_dist.models import NestedModel
 from mlsa_dist.models.scenarios import Scenarios
 from mlsa_dist.outcome import Flag, Floats
@@ -84,10 +91,11 @@ class InnerOutliers:
         least = self._least_resolution(tolerance)
         return max(least, 2) if least <= _MOST_FIRST else 2
 
-    def allow_for(self, target: Target, quantity: Quantity, ladder: Ladder, rmse: float) -> Ladder:
+    def allow_for(self, budget: Budget, quantity: Quantity, ladder: Ladder, rmse: float) -> Ladder:
         """Make the quantity take enough samples to meet them. Returns the levels that suit them."""
-        if _is_linear(target):
-            quantity.least_plain = max(quantity.least_plain, self.outliers.samples_to_meet(rmse))
+        if _is_linear(target := budget.target):
+            samples = self.outliers.samples_to_meet(rmse)
+            insist_on(budget, quantity, ladder, samples, float(self.outliers.mass.sum()))
             return ladder
         # The density at a probability's threshold is not known yet, and is taken to be high.
         tolerance = rmse * self.spread if target.kind == "probability" else rmse

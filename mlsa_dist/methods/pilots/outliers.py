@@ -47,6 +47,8 @@ class Cover(NamedTuple):
     """The usual value of each output."""
     samples: int
     """How many it takes without the proposal."""
+    mass: float
+    """How far they move the estimate."""
 
 
 def _shifted(shifts: Floats, shares: Floats) -> Proposal:
@@ -81,11 +83,11 @@ class _Stress(Job):
 
         axes = min(sampler.leading, MOST_AXES)
         found = stress(draw, axes, stream, self._sizes, self.proposal, self.baseline)
-        if not MATTERS * self.rmse < found.outliers.mass.sum() < np.inf:
+        if not MATTERS * self.rmse < (mass := found.outliers.mass.sum()) < np.inf:
             return np.empty(0)
         proposal, baseline = _towards(found), found.baseline
         shape = self._edge_shape(sampler, proposal, baseline)
-        head = [len(baseline), shape, found.outliers.samples_to_meet(self.rmse)]
+        head = [len(baseline), shape, mass, found.outliers.samples_to_meet(self.rmse)]
         return np.concatenate([head, baseline, proposal.pack()])
 
     def _edge_shape(self, sampler: Sampler, found: Proposal, baseline: Floats) -> float:
@@ -136,7 +138,7 @@ def cover_outliers(
     job = _Stress("stress", work, resolution, rmse, proposal, baseline, tuple(tails))
     if not len(values := (yield from budget.run_one(job))):
         return None
-    outputs, shape, samples = values[:3].tolist()
+    outputs, shape, mass, samples = values[:4].tolist()
     if shape > HEAVIEST:  # weights would hide such a tail from the checks
         budget.doubt = Doubt(
             Flag.VARIANCE,
@@ -144,6 +146,6 @@ def cover_outliers(
             "beyond any sample. Below 1 the mean is infinite.",
         )
         return None
-    usual, packed = np.split(values[3:], [int(outputs)])
+    usual, packed = np.split(values[4:], [int(outputs)])
     parts = [proposal or _shifted(np.zeros((1, 1)), np.ones(1)), Proposal.unpack(packed)]
-    return Cover(Proposal.blend(parts, [1 - _SHARE, _SHARE]), usual, int(samples))
+    return Cover(Proposal.blend(parts, [1 - _SHARE, _SHARE]), usual, int(samples), mass)

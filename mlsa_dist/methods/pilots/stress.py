@@ -16,7 +16,10 @@ from numpy.typing import NDArray
 
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.methods.core.budget import Budget
+from mlsa_dist.methods.core.ladder import Ladder
+from mlsa_dist.methods.core.quantities import Quantity
 from mlsa_dist.methods.pilots.proposal import FARTHEST, Proposal
+from mlsa_dist.models import Leg
 from mlsa_dist.outcome import Floats
 
 MOST_AXES, USUAL_SAMPLES = 32, 128
@@ -30,8 +33,9 @@ _CLEAR = 2.0
 """Standard errors at which a coordinate is taken to be shifted."""
 _OUTLYING = 16
 """Root mean squares of the usual samples. A tail as light as a call's has nothing so far out."""
-_MEETINGS = 8
-"""A run that expects to meet an event so often misses it once in 3,000 times."""
+_MISS_POWER = 3
+"""Outliers may be missed with a chance that falls as this power of how far they move the estimate:
+once in 64 runs if that is the RMSE, and once in 14,000 if it is six times as much."""
 _BUDGET_SHARE = 1 / 16
 
 
@@ -47,20 +51,26 @@ class Outliers(NamedTuple):
         """How far each event moves a mean."""
         return self.sizes * self.chances
 
-    def _mattering(self, rmse: float) -> int | None:
-        """The index of the outlier at which the largest ones begin to matter together."""
-        matters = np.cumsum(self.mass) > MATTERS * rmse
-        return int(matters.argmax()) if matters.any() else None
-
     def least_size(self, rmse: float) -> float:
         """The outliers beyond this size do not matter. It is 0 if none do."""
-        return 0.0 if (last := self._mattering(rmse)) is None else float(self.sizes[last])
+        return float(self.sizes[np.cumsum(self.mass) > MATTERS * rmse].max(initial=0.0))
 
     def samples_to_meet(self, rmse: float) -> int:
         """With so many plain samples, what a run is likely to miss does not matter."""
-        if (last := self._mattering(rmse)) is None:
-            return 0
-        return math.ceil(_MEETINGS / self.chances[: last + 1].sum())
+        excess = np.clip(np.cumsum(self.mass) / (MATTERS * rmse), 1.0, 1e100)
+        return math.ceil((_MISS_POWER * np.log(excess) / np.cumsum(self.chances)).max(initial=0.0))
+
+
+def insist_on(
+    budget: Budget, quantity: Quantity, ladder: Ladder, samples: int, mass: float
+) -> None:
+    """Make the run take so many samples, to meet outliers that move its estimate by `mass`. If it
+    cannot afford them, it does its best without them, with a doubt and a wider error bar."""
+    if (work := samples * ladder.model.work([Leg(ladder.coarsest)])) <= budget.left / 2:
+        quantity.least_plain = max(quantity.least_plain, samples)
+    else:
+        budget.doubt = budget.doubt or budget.exhausted(2 * work)
+        budget.unmet += 2 * mass  # the search knows it only roughly
 
 
 class Stressed(NamedTuple):

@@ -111,4 +111,4 @@ def test_a_cost_limit_gives_the_best_so_far(target, truth, max_cost):
 def test_an_accuracy_out_of_reach_is_given_up_early():
     found = mlsa.solve(mlsa.Mean(gaussian()), 1e-12, seed=0, workers=1, progress=False)
     assert "default cost limit" in found.message
-    assert found.cost < 1e9
+    assert found.cost < 2e9  # the limit itself is 1e12

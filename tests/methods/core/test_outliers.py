@@ -10,7 +10,7 @@ import mlsa_dist as mlsa
 from mlsa_dist.kernels.random.streams import Stream
 from mlsa_dist.models.scenarios import Scenarios
 from mlsa_dist.outcome import Flag
-from tests.methods.montecarlo.cases import once
+from tests.methods.montecarlo.cases import once, replicas
 
 NAMED = ["mc", "romberg-mc", "multistep", "mlmc", "ml2r"]
 
@@ -84,3 +84,18 @@ def test_a_lognormal_inner_loss_is_no_catastrophe(name):
     outcome, cost = once(name, mlsa.ValueAtRisk(model, 0.95), 0.02)
     assert not outcome.flags and cost < 2e7
     assert outcome.estimate[0] == pytest.approx(norm.ppf(0.95) + math.exp(0.5), abs=0.07)
+
+
+def test_a_budget_too_small_to_meet_one_widens_the_error_bar():
+    model = mlsa.PlainModel(lambda u, p: u[0] + (1e8 if u[1] > 5.3 else 0.0), 2)
+    outcome, cost = once("mc", mlsa.Mean(model), 0.5, max_cost=1e5)
+    assert Flag.BUDGET in outcome.flags and cost <= 1e5
+    assert 0.5 < outcome.extras["bias"].values[0] / (1e8 * norm.sf(5.3)) < 8
+
+
+def test_one_is_rarely_missed_where_it_barely_matters():
+    model = mlsa.PlainModel(lambda u, p: u[0] + (1e4 if u[1] > 3.8 else 0.0), 2)
+    truth = 1e4 * norm.sf(3.8)
+    found = replicas("mc", mlsa.Mean(model), truth / 2, 30)
+    errors = [2 * (outcome.estimate[0] / truth - 1) for outcome in found if not outcome.flags]
+    assert len(errors) > 25 and np.mean(np.square(errors)) < 2

@@ -40,7 +40,8 @@ PUT = 0.5 * stats.norm.cdf(0.5) + stats.norm.pdf(0.5)
     [
         ("mlmc", lambda: catalog("european-call", "mean"), 0.01, 10),
         ("ml2r", lambda: catalog("european-call", "mean"), 0.01, 10),
-        ("exact-mc", lambda: catalog("quadratic-option", "es"), 0.005, 10),
+        # Without importance sampling, an ES needs enough points to meet its far tail.
+        ("exact-mc", lambda: catalog("quadratic-option", "es"), 0.005, 4),
         ("exact-mc", lambda: catalog("quadratic-option", "var"), 0.005, 10),
         ("mlmc", lambda: (mlsa.Mean(NESTED, put), PUT), 0.001, 10),
         ("mc", lambda: (mlsa.Mean(NESTED, put), PUT), 0.005, 5),

@@ -56,6 +56,6 @@ def test_an_answer_and_its_cost_do_not_depend_on_units(kind, scheme):
     shift, offset = generator.uniform(-1e3, 1e3, 2).tolist()
     value, cost = solved(kind, scheme, 1.0, 0.0, 1.0, 1.0, 0.0)
     other, other_cost = solved(kind, scheme, unit, shift, clock, money, offset)
-    # The two share a seed, so they differ only where rounding tips one of the estimator's choices.
     assert other == pytest.approx(value, abs=3 * RMSE)
-    assert 0.5 < other_cost / cost < 2
+    # The two draw different samples, and one more round can triple the cost of so small a run.
+    assert 1 / 4 < other_cost / cost < 4
