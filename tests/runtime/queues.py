@@ -28,6 +28,8 @@ cd "$spool/home"
 env -i HOME="$PWD" PATH="$PATH" setsid flock "$spool/node" sh -c '
     until [ -e "$0/open" ]; do sleep 0.2; done; exec bash "$0/$1.sh"' "$spool" $number \\
     </dev/null >"$spool/$number.out" 2>&1 &
+# Until the job leads its own group of processes, a signal to that group would miss it.
+while [ -e /proc/$! ] && ! kill -0 -- -$! 2>/dev/null; do sleep 0.01; done
 echo $! >"$spool/$number.pid"
 echo $number.server
 """

@@ -108,8 +108,11 @@ def test_jobs_that_end_before_their_script_starts_stop_the_run(pbs, folder):
             (folder / f"pbs-logs/{number}.server.ER").write_text("the node has no such user")
             wait_for((pbs.spool / f"{number}.pid").read_text)
             pbs.end(number)
-        with pytest.raises(mlsa.MlsaError, match=r"(?s)3 jobs in a row .*no such user"):
-            driver.result(120)
+        try:
+            with pytest.raises(mlsa.MlsaError, match=r"(?s)3 jobs in a row .*no such user"):
+                driver.result(120)
+        finally:
+            pbs.open()  # a driver that is still waiting would keep this test from ending
 
 
 def test_a_job_that_the_queue_refuses_is_reported(pbs, folder):
