@@ -90,6 +90,15 @@ def test_roots_of_any_scale(start, residual, root, rmse):
     assert abs(found.estimate - root) < 4 * rmse
 
 
+def test_a_root_whose_levels_differ_in_slope():
+    problem = mlsa.catalog.get("portfolio-choice")
+    target = problem.target("root")
+    found = [solve(target, 0.014, seed) for seed in range(16)]
+    errors = (np.array([each.estimate for each in found]) - problem.reference(target)) / 0.014
+    assert all(each.converged for each in found)
+    assert np.mean(errors**2, axis=0).max() < 2
+
+
 def test_time_steps_that_overflow_are_left_out():
     cubic = mlsa.SDEModel(lambda t, x, p: -(x**3), lambda t, x, p: 1.0, 3.0, 5.0)
     found = solve(mlsa.Mean(cubic, lambda x, p: x**4), 0.02)
