@@ -25,6 +25,7 @@ from mlsa_dist.methods.pilots.stress import (
     MOST_AXES,
     USUAL_SAMPLES,
     Outliers,
+    both_ends,
     insist_on,
     stress,
     stress_work,
@@ -55,9 +56,7 @@ class _StressInner(Job):
         return Result(found, scenarios.cost)
 
     def _search(self, model: NestedModel, scenarios: Scenarios, stream: Stream) -> Floats:
-        # An event's own normal is most often put before or after those of a long path.
-        axes = min(model.inner_dim, MOST_AXES)
-        rows = np.arange(-(axes // 2), axes - axes // 2) % model.inner_dim
+        rows = both_ends(model.inner_dim, MOST_AXES)
         u, _ = Proposal.plain().draw(stream.child("outer"), USUAL_SAMPLES, model.outer_dim)
         y = scenarios.of(u)
         slopes = scenarios.payoff_slopes(y)[:, None]
@@ -68,7 +67,7 @@ class _StressInner(Job):
         def sizes(values: Floats, baseline: Floats) -> Floats:
             return slopes * np.abs(values - baseline[:, None])
 
-        found = stress(draw, axes, stream, sizes, Proposal.plain())
+        found = stress(draw, np.arange(len(rows)), stream, sizes, Proposal.plain())
         return np.concatenate([[found.spread], *found.outliers])
 
 

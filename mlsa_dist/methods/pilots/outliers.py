@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from mlsa_dist.errors import SampleError
@@ -24,17 +25,20 @@ from mlsa_dist.methods.pilots.stress import (
     MATTERS,
     MOST_AXES,
     Stressed,
+    both_ends,
     common_shift,
     stress,
     stress_work,
 )
 from mlsa_dist.methods.pilots.tail import Shape
-from mlsa_dist.models import Leg, Sampler
+from mlsa_dist.models import Leg, Model, Sampler
 from mlsa_dist.outcome import Flag, Floats
 from mlsa_dist.targets import Target
 
 _MOST_COMPONENTS, _SHARE = 4, 0.25
 """More components, or a larger share of the samples for them, would slow the usual part."""
+_MOST_NORMALS = 2048
+"""The search holds every normal up to the last that it moves. Of more, it tries the first alone."""
 _EDGE = np.array([6.0, 7.0, 8.0])
 """A heavy tail grows over both of these steps, and a single jump over one."""
 
@@ -55,6 +59,13 @@ def _shifted(shifts: Floats, shares: Floats) -> Proposal:
     return Proposal(shares / shares.sum(), shifts, np.ones(len(shares)), np.ones(len(shares)))
 
 
+def _rows(model: Model, normals: int) -> NDArray[np.int64]:
+    """The last normals of a path's bridge set only its finest detail."""
+    if model.has_time_steps or normals > _MOST_NORMALS:
+        return np.arange(min(normals, MOST_AXES))
+    return np.sort(both_ends(normals, 2 * MOST_AXES))
+
+
 @dataclass(frozen=True)
 class _Stress(Job):
     """The number of outputs, the far tail's shape, and the fields of a `Cover` in reverse. The
@@ -72,20 +83,20 @@ class _Stress(Job):
         sampler = make([Leg(self.resolution)], stream)
         try:
             with np.errstate(all="ignore"):
-                found = self._search(sampler, stream) if sampler.leading else np.empty(0)
+                rows = _rows(target.model, sampler.leading)
+                found = self._search(sampler, rows, stream) if len(rows) else np.empty(0)
         except SampleError:  # the model is not defined so far out, or needs a finer level
             found = np.empty(0)
         return Result(found, sampler.cost)
 
-    def _search(self, sampler: Sampler, stream: Stream) -> Floats:
+    def _search(self, sampler: Sampler, rows: NDArray[np.int64], stream: Stream) -> Floats:
         def draw(u: Floats) -> Floats:
             return sampler.draw(u.shape[1], u)[0]
 
-        axes = min(sampler.leading, MOST_AXES)
-        found = stress(draw, axes, stream, self._sizes, self.proposal, self.baseline)
+        found = stress(draw, rows, stream, self._sizes, self.proposal, self.baseline)
         if not MATTERS * self.rmse < (mass := found.outliers.mass.sum()) < np.inf:
             return np.empty(0)
-        proposal, baseline = _towards(found), found.baseline
+        proposal, baseline = _towards(found, rows), found.baseline
         shape = self._edge_shape(sampler, proposal, baseline)
         head = [len(baseline), shape, mass, found.outliers.samples_to_meet(self.rmse)]
         return np.concatenate([head, baseline, proposal.pack()])
@@ -106,18 +117,18 @@ class _Stress(Job):
         return np.abs(values - baseline[:, None])
 
 
-def _towards(found: Stressed) -> Proposal:
+def _towards(found: Stressed, rows: NDArray[np.int64]) -> Proposal:
     """A component for each of the sides that have found most, where the mass of its hits lies."""
     mass = found.outliers.mass
     totals = np.bincount(found.sides, mass)
     best = np.argsort(-totals)[: min(np.count_nonzero(totals), _MOST_COMPONENTS)]
-    shifts = []
-    for side in best.tolist():
+    shifts = np.zeros((len(best), rows.max() + 1))
+    for shift, side in zip(shifts, best.tolist(), strict=True):
         points = found.points[:, hits := found.sides == side]
         common = common_shift(points, 1.0)
         along = np.average(np.einsum("i,ij->j", common, points), weights=mass[hits])
-        shifts.append(common * along / ((common**2).sum() or 1.0))
-    return _shifted(np.array(shifts), np.sqrt(totals[best]))
+        shift[rows] = common * along / ((common**2).sum() or 1.0)
+    return _shifted(shifts, np.sqrt(totals[best]))
 
 
 def cover_outliers(
@@ -133,7 +144,8 @@ def cover_outliers(
     model = budget.target.model
     if budget.target.kind not in ("mean", "es") or not model.is_compiled:
         return None
-    if not (work := stress_work(budget, model.work([Leg(resolution)]))):
+    axes = len(_rows(model, _MOST_NORMALS))
+    if not (work := stress_work(budget, model.work([Leg(resolution)]), axes)):
         return None
     job = _Stress("stress", work, resolution, rmse, proposal, baseline, tuple(tails))
     if not len(values := (yield from budget.run_one(job))):

@@ -85,23 +85,31 @@ class Stressed(NamedTuple):
     """The root mean square size of the usual samples, for the output where it is largest."""
 
 
-def stress_work(budget: Budget, each: float) -> float:
+def stress_work(budget: Budget, each: float, axes: int = MOST_AXES) -> float:
     """The most that a search costs, with `each` for a sample, or 0 if the budget is too small."""
-    work = each * (USUAL_SAMPLES + _WIDE_SAMPLES + (2 * MOST_AXES + 1) * _SAMPLES_A_SIDE)
+    work = each * (USUAL_SAMPLES + _WIDE_SAMPLES + (2 * axes + 1) * _SAMPLES_A_SIDE)
     return work if work <= _BUDGET_SHARE * budget.left else 0.0
+
+
+def both_ends(normals: int, most: int) -> NDArray[np.int64]:
+    """The rows to search. An event's own normal is most often put before or after many others."""
+    axes = min(normals, most)
+    return np.arange(-(axes // 2), axes - axes // 2) % max(normals, 1)
 
 
 def stress(
     draw: Callable[[Floats], Floats],
-    axes: int,
+    rows: NDArray[np.int64],
     stream: Stream,
     size_of: Callable[[Floats, Floats], Floats],
     proposal: Proposal,
     baseline: Floats | None = None,
 ) -> Stressed:
     """`draw` maps (normal, sample) to (output, sample), and `size_of` maps those values and the
-    baseline to their sizes. An outlier stands out even when it is weighted for the `proposal`."""
-    u, weights = proposal.draw(stream.child("usual"), USUAL_SAMPLES, axes)
+    baseline to their sizes. The normals in `rows` are moved. An outlier stands out even when it is
+    weighted for the `proposal`."""
+    axes = len(rows)
+    u, weights = proposal.draw(stream.child("usual"), USUAL_SAMPLES, int(rows.max()) + 1)
     near = draw(u)
     usual = np.median(near, axis=1) if baseline is None else baseline
     # The largest is left out, since it may be an outlier itself.
@@ -111,10 +119,10 @@ def stress(
     def outliers(name: str, centres: Floats, width: float) -> tuple[Floats, Floats]:
         """A point about each centre, and the size of its sample if that is an outlier."""
         points, _ = Proposal.plain().draw(stream.child(name), len(centres), len(u))
-        points[:axes] = np.clip(centres.T + width * points[:axes], -FARTHEST, FARTHEST)
+        points[rows] = np.clip(centres.T + width * points[rows], -FARTHEST, FARTHEST)
         sizes = size_of(draw(points), usual)
         stands_out = sizes * proposal.weights(points) > _OUTLYING * spread
-        return points[:axes], (sizes * stands_out).max(axis=0)
+        return points[rows], (sizes * stands_out).max(axis=0)
 
     shifts = _SHIFT * np.vstack([np.eye(axes), -np.eye(axes)])
     if axes > 1:

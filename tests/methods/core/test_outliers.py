@@ -41,6 +41,13 @@ def test_a_named_method_meets_a_catastrophe(name):
     assert not outcome.flags and outcome.estimate[0] == pytest.approx(1e6 * norm.sf(4.5), abs=2.5)
 
 
+def test_the_last_of_many_normals_is_searched_too():
+    model = mlsa.PlainModel(lambda u, p: u[0] + (1e6 if u[-1] > 4.5 else 0.0), 100)
+    for outcome in replicas("auto", mlsa.Mean(model), 0.5, 5):
+        assert not outcome.flags
+        assert outcome.estimate[0] == pytest.approx(1e6 * norm.sf(4.5), abs=1.5)
+
+
 def test_levels_start_where_paths_reach_the_catastrophe():
     stock = mlsa.SDEModel(lambda t, x, p: 0.0, lambda t, x, p: 0.2 * x, 100.0, 1.0)
     target = mlsa.Mean(stock, lambda x, p: x + (3e4 if x > 200 else 0.0))
