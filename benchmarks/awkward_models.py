@@ -6,11 +6,12 @@ cause is a fair answer too.
 
 import math
 
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import mlsa_dist as mlsa
 from benchmarks.fresh_problems import Problem
 from benchmarks.hard_models import first
+from benchmarks.path_options import heston_price
 
 normal = stats.norm
 
@@ -85,6 +86,47 @@ def stop_loss_retention():
     return Problem(target, 0.03, truth)
 
 
+def reflected_heston():
+    """The variance reaches zero, and the scheme takes its size. The weak order is below 1."""
+
+    def diffusion(t, x, p):
+        vol = math.sqrt(abs(x[1]))
+        return (vol * x[0], 0.0), (-0.7 * 0.6 * vol, math.sqrt(0.51) * 0.6 * vol)
+
+    model = mlsa.SDEModel(lambda t, x, p: (0.0, 1.5 * (0.04 - x[1])), diffusion, (100.0, 0.04), 1.0)
+    call = mlsa.Mean(model, lambda x, p: max(x[0] - 100.0, 0.0))
+    return Problem(call, 0.05, heston_price(1.5, 0.6, -0.7, 0.0))
+
+
+def range_accrual():
+    """The share of a year that a stock spends within 5% of its start. The drift jumps."""
+
+    def drift(t, x, p):
+        return 0.0, (1.0 if 95 < x[0] < 105 else 0.0)
+
+    def chance(t):
+        law = stats.lognorm(0.2 * math.sqrt(t), scale=100 * math.exp(-0.02 * t))
+        return law.cdf(105) - law.cdf(95)
+
+    model = mlsa.SDEModel(drift, lambda t, x, p: ((0.2 * x[0],), (0.0,)), (100.0, 0.0), 1.0)
+    return Problem(mlsa.Mean(model, lambda x, p: x[1]), 3e-4, integrate.quad(chance, 0, 1)[0])
+
+
+def catastrophe_in_the_last_normal():
+    """Of 50 normals, the last one sets off a loss of 200 once in 5,000 scenarios."""
+
+    def scenario(u, p):
+        return u[:49].sum() / 7 + (200.0 if u[49] > p.edge else 0.0)
+
+    chance = 2e-4
+    model = mlsa.NestedModel(
+        scenario, lambda y, z, p: y + z[0], 50, 1, {"edge": normal.isf(chance)}
+    )
+    var = normal.isf((0.01 - chance) / (1 - chance))
+    truth = ((1 - chance) * normal.pdf(var) + 200 * chance) / 0.01
+    return Problem(mlsa.ExpectedShortfall(model, 0.99), 0.1, truth)
+
+
 def wrong_coarse_samples(level, n, rng, p):
     """The bias is 2^−level, and the coarse sample has twice that of the level below."""
     z = rng.standard_normal(n)
@@ -119,5 +161,8 @@ def problems():
         "ES beyond an atom": Problem(put, 0.05, (call_price(100, 65, 0.04) - 35) / 0.05),
         "count of defaults, VaR 99%": Problem(mlsa.ValueAtRisk(loans, 0.99), 0.05, 4.0),
         "root behind inner noise": stop_loss_retention(),
+        "Heston, reflected at zero": reflected_heston(),
+        "range accrual": range_accrual(),
+        "catastrophe in the last of 50 normals": catastrophe_in_the_last_normal(),
         "levels that do not telescope": Problem(mlsa.Mean(miscoupled), 0.01, 0.0, "not mislead"),
     }

@@ -27,20 +27,20 @@ def heston_call(x, p):
     return math.exp(-0.05) * max(x[0] - 100.0, 0.0)
 
 
-def heston_price():
-    """Lewis's integral of the characteristic function of ln(S/forward)."""
+def heston_price(speed=5.0, spread=0.25, correlation=-0.5, rate=0.05):
+    """The call, by Lewis's integral of the characteristic function of ln(S/forward)."""
     from scipy.integrate import quad
 
     def integrand(u):
-        z, speed, mean, spread = u - 0.5j, 5.0, 0.04, 0.25
-        pull = speed + 0.5j * spread * z
+        z, mean = u - 0.5j, 0.04
+        pull = speed - 1j * correlation * spread * z
         root = np.sqrt(pull**2 + spread**2 * (z * z + 1j * z))
         low, ratio, decay = (pull - root) / spread**2, (pull - root) / (pull + root), np.exp(-root)
         level = speed * mean * (low - 2 / spread**2 * np.log((1 - ratio * decay) / (1 - ratio)))
-        exponent = level + mean * low * (1 - decay) / (1 - ratio * decay) + 0.05j * u
+        exponent = level + mean * low * (1 - decay) / (1 - ratio * decay) + 1j * rate * u
         return np.exp(exponent).real / (u * u + 0.25)
 
-    return 100.0 * (1 - math.exp(-0.025) / math.pi * quad(integrand, 0, 200, limit=200)[0])
+    return 100.0 * (1 - math.exp(-rate / 2) / math.pi * quad(integrand, 0, 500, limit=500)[0])
 
 
 def options():

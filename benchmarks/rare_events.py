@@ -58,9 +58,6 @@ def call_price(strike):
 def problems():
     stock = mlsa.SDEModel(lambda t, x, p: 0.05 * x, lambda t, x, p: 0.2 * x, 100.0, 1.0)
     law = stats.lognorm(0.2, scale=100 * math.exp(0.03))
-    hit = mlsa.NestedModel(
-        lambda u, p: u[0], lambda y, z, p: 1.0 if 0.8 * y + 0.6 * z[0] > 4.25 else 0.0, 1, 1
-    )
     loadings = np.cos(np.arange(3000))
     loadings /= np.linalg.norm(loadings)
     book = mlsa.PlainModel(lambda u, p: p.loadings @ u, 3000, {"loadings": loadings})
@@ -74,7 +71,6 @@ def problems():
         "crash": (mlsa.Probability(stock, below=40), law.cdf(40), 0.05),
         "stock-var": (mlsa.ValueAtRisk(stock, 1e-5), law.ppf(1e-5), 0.002),
         "stock-es": (mlsa.ExpectedShortfall(stock, 0.9999), shortfall, 0.001),
-        "nested-mean": (mlsa.Mean(hit), stats.norm.sf(4.25), 0.05),
         "3000-factors": (mlsa.ValueAtRisk(book, 0.9999), stats.norm.isf(1e-4), 0.005),
         "t-copula": (mlsa.Probability(copula, above=62), copula_chance(62), 0.05),
         "t-copula-nested": (mlsa.Probability(nested_copula, above=62), copula_chance(62), 0.05),

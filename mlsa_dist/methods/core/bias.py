@@ -36,13 +36,14 @@ _MOST_LEVELS = 10
 _OWN_ORDERS = {1.0: 0.0, 2.0: -0.5, 0.5: -1.0, 1.5: -2.0, 3.0: -3.0, 4.0: -3.0}
 _OWN_ORDERS |= dict.fromkeys((0.25, 0.33, 0.41, 0.6, 0.72, 0.85, 1.2), -3.0)
 """Log priors of the weak order of a user's own levels, which may have any."""
-_ROUGHNESS = (0.45, 0.8)
+_ROUGHNESS = (0.6, 0.85)
 """A strong order under the first share of a smooth model's is plainly rough, and over the second
 is not."""
 _LOW_ORDERS = {0.75: (-1.0, -6.0), 0.5: (0.5, -5.0), 0.33: (-2.0, -8.0)}
 """For compiled models, the log priors against order 1 at those two ends."""
-_OWN_SLACK, _ROUGH_SLACK = 0.1, 0.2
-"""The true order may lie between those tried. Extrapolation then leaves this share of the bias."""
+_OWN_SLACK, _ROUGH_SLACK = 0.1, 0.35
+"""The true order may lie between those tried. Extrapolation then leaves this share of the bias: a
+Richardson step for order 1 leaves over a third of a bias of order 0.7."""
 
 
 class Orders(NamedTuple):

@@ -60,16 +60,23 @@ def too_heavy(shape: float, count: float) -> Doubt:
     )
 
 
-def give_up_on_tails(budget: Budget, readings: Reading, room: Floats | float = 1.0) -> None:
-    """Raise a doubt if a tail that is too heavy has had its share of samples to prove lighter."""
+def give_up_on_tails(
+    budget: Budget, readings: Reading, weighted: bool, room: Floats | float = 1.0
+) -> None:
+    """Raise a doubt if a tail that is too heavy has had its share of samples to prove lighter.
+
+    The tail of `weighted` samples may be that of their weights, which looks wild but is bounded.
+    """
     counts, heavy = readings.samples[:, 0], _heavy(readings, room)
-    if (hopeless := heavy * (counts >= patience(budget) / (1 + 15 * (heavy > _WILD)))).any():
+    is_wild = (heavy > _WILD) & (not weighted)
+    if (hopeless := heavy * (counts >= patience(budget) / (1 + 15 * is_wild))).any():
         raise too_heavy(hopeless.max(), counts[hopeless.argmax()])
 
 
 def give_up_early(budget: Budget, allocation: Allocation) -> None:
     """Raise a doubt as soon as it is plain that more samples would be wasted."""
-    give_up_on_tails(budget, allocation.readings, allocation.room)
+    weighted = any(tally.sampling.proposal for tally in allocation.tallies)
+    give_up_on_tails(budget, allocation.readings, weighted, allocation.room)
     counts, heavy = allocation.counts, _heavy(allocation.readings, allocation.room)
     # A user's own limit is spent in full, but little of the default one goes to a lost cause.
     if budget.limit is None and counts.sum() >= patience(budget) / 16 and not heavy.any():

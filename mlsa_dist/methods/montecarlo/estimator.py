@@ -288,8 +288,8 @@ class DesignEstimator(Estimator):
         if wanted := (yield from self.aim()):
             return wanted
         if not allocation.counts.all():  # the pilot's samples are all that can show the tail
-            best = Reading.stack([self._best_sampled()])
-            give_up_on_tails(self.budget, best.pick((slice(None), self.quantity.steered)))
+            best = Reading.stack([self._best_sampled()]).pick((slice(None), self.quantity.steered))
+            give_up_on_tails(self.budget, best, bool(self.sampling.proposal))
         yield from self.check_telescoping(thorough=False)
         return self.counts(self.pilot.further(self.now, self.settled, self.choice))
 
