@@ -100,6 +100,10 @@ class Attributes:
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"p has no parameter {name!r}. {suggest(name, self.__dict__)}")
 
+    def __getitem__(self, name: Any) -> Any:
+        example = name if isinstance(name, str) else next(iter(self.__dict__), "name")
+        raise TypeError(f"a parameter is read as p.{example}, and not with brackets")
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise TypeError("parameters are read-only")
 
