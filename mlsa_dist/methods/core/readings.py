@@ -93,7 +93,7 @@ class Reading(NamedTuple):
         return own * (self.events < MANY_EVENTS)
 
     def cautious(
-        self, event: Floats, expected: Floats | float = np.inf, trust: float = 1.0
+        self, event: Floats, expected: Floats | float = np.inf, trust: Floats | float = 1.0
     ) -> Floats:
         """The variance of one sample, had there been `trust` more events of this squared size.
 

@@ -114,7 +114,7 @@ class LevelVariances:
             missable = _missable(reading, jump, rate)
             met = np.where(missable, reading.samples * rate, reading.events)
             event = np.maximum(reading.event(jump), missable * jump)
-            variance = reading.cautious(event, coupled[-1] * ratio**-order)
+            variance = reading.cautious(event, coupled[-1] * ratio**-order, _trust(missable))
             # The order follows the measured slopes, as far as both their ends rest on events.
             evidence, events = np.minimum(events, met), met
             slope = np.clip((np.log(coupled[-1]) - np.log(variance)) / np.log(ratio), 0.0, 4.0)
@@ -164,11 +164,11 @@ class LevelVariances:
             reading = self.read(term)
             inherited = self._jump * ((reading.jump == 0) | (not term.is_difference))
             event = reading.event(inherited)
-            if term.is_difference and self._kinds:
-                jump, rate = self._kind_near(term)
-                event = np.maximum(event, _missable(reading, jump, rate) * jump)
             if term.is_difference:
-                self._variances[term] = reading.cautious(event, expected)
+                jump, rate = self._kind_near(term) if self._kinds else (0 * event, 0 * event)
+                missable = _missable(reading, jump, rate)
+                event = np.maximum(event, missable * jump)
+                self._variances[term] = reading.cautious(event, expected, _trust(missable))
             else:
                 level = int(np.sum(self.resolutions[1:] <= term.resolution))
                 self._variances[term] = self._whole_variance(reading, level, event, expected)
@@ -316,6 +316,12 @@ def _missable(reading: Reading, jump: Floats, rate: Floats) -> NDArray[np.bool_]
     """Whether it may have missed rare large events among many small ones, if they come with this
     squared size and at this rate, as on a level next to it."""
     return (reading.samples * rate < FEW_EVENTS) & (reading.jump < jump / 4)
+
+
+def _trust(missable: NDArray[np.bool_]) -> Floats:
+    """The design that looks cheapest is often the one that has missed its events. So a level that
+    may have keeps the variance expected of it, until it has had the time to meet several."""
+    return np.where(missable, _NEIGHBOUR_EVENTS, 1.0)
 
 
 def _grows(readings: Sequence[Reading]) -> NDArray[np.bool_]:
