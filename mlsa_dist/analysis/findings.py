@@ -110,7 +110,7 @@ class _Wording:
                 untried = listing([self.names[m] for m in unbeaten])
                 return f"no {method} is clearly the cheapest, as the cost of {untried} is not known"
             tied = listing([self.leader, *level])
-            return f"no {method} is clearly the cheapest: {tied} are level within sampling error"
+            return f"no {method} is clearly the cheapest: these replicas cannot tell {tied} apart"
         gain = race.gains[runner_up]
         return (
             f"{self.leader} is the cheapest {method}: {number(gain.value, 2)} times cheaper than "
