@@ -44,6 +44,9 @@ _LOW_ORDERS = {0.75: (-1.0, -6.0), 0.5: (0.5, -5.0), 0.33: (-2.0, -8.0)}
 _OWN_SLACK, _ROUGH_SLACK = 0.1, 0.35
 """The true order may lie between those tried. Extrapolation then leaves this share of the bias: a
 Richardson step for order 1 leaves over a third of a bias of order 0.7."""
+_STEEP_SLACK = 1.0
+"""Coarse levels often fall faster than their limit does. If the order is 2 where it seems to be 3,
+extrapolation leaves more than it removes."""
 
 
 class Orders(NamedTuple):
@@ -213,7 +216,8 @@ class BiasModel:
         unknown = self._skipped * abs(biases.shares[:, biases.resolutions < self._start]).sum(1)
         square = (squares.sum(axis=0) + unknown**2)[biases.rows]
         # An order below 1 is itself a sign of roughness.
-        slack = np.maximum(self._slack, _OWN_SLACK * (self._orders < 1) * (not self._is_given))
+        unusual = _OWN_SLACK * (self._orders < 1) + _STEEP_SLACK * (self._orders > 2)
+        slack = np.maximum(self._slack, unusual * (not self._is_given))
         square += (slack**2 @ squares)[biases.plain_rows]
         return means.sum(axis=0)[biases.rows], square
 
