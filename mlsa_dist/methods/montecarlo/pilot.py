@@ -19,6 +19,8 @@ _LEVELS = 3
 """Differences that a bias should rest on."""
 _TREND_EVENTS = 30
 """With so many events on each of those levels, a variance that halves is told from a flat one."""
+_TREND_RUNS = 2
+"""A level that has had the cost of so many whole runs shows its mean too well to need that."""
 
 
 class Pilot:
@@ -107,7 +109,7 @@ class Pilot:
             self._allowance = min(goal, allowance * (8 if goal > 64 * allowance else 4))
         elif self._is_blind(now) and allowance < self.patience * self._work(self.rungs[levels - 1]):
             self._allowance = 4 * allowance
-        elif self._lacks_trend(now):
+        elif self._lacks_trend(now) and allowance < _TREND_RUNS * choice.cost:
             self._allowance = min(4 * allowance, self.trend_allowance)
         for term in self.rungs[levels : levels + 3]:
             cheap = 2 * least * self._work(term) <= self._allowance
