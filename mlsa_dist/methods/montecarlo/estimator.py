@@ -161,10 +161,9 @@ class DesignEstimator(Estimator):
             if model.is_compiled and len(ladder.levels) >= _LONG_LADDER:
                 settled = np.maximum(settled, levels.falling())
             regularity = levels.regularity(settled, others)
-            biases = [
-                BiasModel(own, more, self._orders(smoothness), near, model.coarsest[0])
-                for own, more, near, smoothness in zip(*data, settled, regularity, strict=True)
-            ]
+            trusted = np.maximum(levels.reached(), model.coarsest[0])
+            inputs = zip(*data, map(self._orders, regularity), settled, trusted, strict=True)
+            biases = [BiasModel(*each) for each in inputs]
             self.settled = settled[quantity.steered]
         least, left = self.fewest(levels.rungs[0]), (self.budget.left, self._left_if_hopeless())
         figures = quantity.steered, quantity.probe.bounded, least, *left

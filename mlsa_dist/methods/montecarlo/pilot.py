@@ -19,8 +19,6 @@ _LEVELS = 3
 """Differences that a bias should rest on."""
 _TREND_EVENTS = 30
 """With so many events on each of those levels, a variance that halves is told from a flat one."""
-_TREND_RUNS = 2
-"""A level that has had the cost of so many whole runs shows its mean too well to need that."""
 
 
 class Pilot:
@@ -36,7 +34,8 @@ class Pilot:
         # An uncompiled sample may take a thousand times as long, so its searches end sooner.
         self.patience, self._depth = (2**20, 2**16) if compiled else (2**15, 2**10)
         self.trend_allowance = (2**15 if compiled else 2**9) * self._unit
-        """The most that it spends on a level to see that trend, which takes under a millisecond."""
+        """The most that it spends on a level to see that trend, which takes under a millisecond.
+        Half will do once that is more than the whole run is expected to cost."""
         self._allowance = max(1024 if compiled else 128, plain) * self._unit
         self._search = (2**14 if compiled else 2**10) / max(rungs[0].resolution, 1)
         """Samples of the coarsest level, in which a rare large event has some chance to show."""
@@ -109,7 +108,7 @@ class Pilot:
             self._allowance = min(goal, allowance * (8 if goal > 64 * allowance else 4))
         elif self._is_blind(now) and allowance < self.patience * self._work(self.rungs[levels - 1]):
             self._allowance = 4 * allowance
-        elif self._lacks_trend(now) and allowance < _TREND_RUNS * choice.cost:
+        elif self._lacks_trend(now) and allowance < max(choice.cost, self.trend_allowance / 2):
             self._allowance = min(4 * allowance, self.trend_allowance)
         for term in self.rungs[levels : levels + 3]:
             cheap = 2 * least * self._work(term) <= self._allowance

@@ -26,6 +26,8 @@ _FALLEN = 0.75
 """A variance has begun to fall once it is under this share of its peak."""
 _NEGLIGIBLE = 1e-3
 """Differences with a smaller variance, in squared RMSEs, show their means to every sample."""
+_UNREACHED = 1e-6
+"""A level with a smaller share of another's variance has met none of the events that make it up."""
 _TINY_MEAN = 0.2
 """In RMSEs. Even at order 1/2, the differences after one this small add up to half an RMSE."""
 _LAW_MISFIT = 0.05
@@ -230,6 +232,15 @@ class LevelVariances:
         found = np.where(close.any(axis=0), self.resolutions[close.argmax(axis=0)], np.inf)
         below = self.resolutions[0] * np.maximum(ratios[0] ** (1 / order), 1 / 8)
         return np.where(close[0], np.maximum(below, 1.0), found)
+
+    def reached(self) -> Floats:
+        """For each component, the first resolution whose own samples vary as finer ones do.
+
+        Coarser levels may agree only because neither reaches a tail that the finer ones do.
+        """
+        variances = np.array([each.variance for each in self.wholes])
+        varied = variances >= _UNREACHED * variances.max(axis=0)
+        return self.resolutions[varied.argmax(axis=0)] * ~varied[0]
 
     def has_tiny_means(self) -> NDArray[np.bool_]:
         """For each component, whether no weak order could make a bias of the differences."""
