@@ -87,8 +87,8 @@ class RootOfMean(Quantity):
         return bool((step > reach + 1e-12 * np.abs(estimate.value) + 1e-6 * rmse).any())
 
     def aim(self, budget: Budget, estimate: Estimate, finest: Term, rmse: float) -> Rounds[bool]:
-        holds = self._resolution > 0 and not self._escaped
-        holds &= (np.abs(estimate.value - self._tangent.theta) <= 2 * self._tangent.widths).all()
+        near = np.abs(estimate.value - self._tangent.theta) <= 2 * self._tangent.widths
+        holds = self._resolution > 0 and not self._escaped and bool(near.all())
         if self._resolution and not (self._escaped or self._is_far(budget, estimate, rmse)):
             if not (yield from self._is_stale(budget, estimate.value, finest)):
                 return False
