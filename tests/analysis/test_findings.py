@@ -68,7 +68,8 @@ def test_a_tie_names_no_winner_and_says_what_would_settle_it():
     results.estimate[0, 1] = results.estimate[0, 0]
     found = summary(results)
     assert found.winner is json.loads(export.to_json(found))["winner"] is None
-    assert "clearly the cheapest: these replicas cannot tell a and b apart" in found.finding[0]
+    tie = "no method is clearly the cheapest: these replicas cannot tell a and b apart"
+    assert tie in found.finding[0]
     assert "cheaper" not in " ".join(found.finding)
     asked = re.search(r"About ([\d,]+) replicas .* factor of 1.5", " ".join(found.finding))[1]
     # Each log mean square has the variance 2/n, and a test at 2% with 80% power needs 3.17 of the
